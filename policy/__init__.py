@@ -1,0 +1,1 @@
+"""The rules of Rolegate. Nothing here touches a socket, a database or a clock."""

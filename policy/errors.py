@@ -1,0 +1,45 @@
+"""Errors and notices, in the form in which a PostgreSQL client receives them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+INSUFFICIENT_PRIVILEGE = "42501"
+FEATURE_NOT_SUPPORTED = "0A000"
+SYNTAX_ERROR = "42601"
+UNDEFINED_OBJECT = "42704"
+DUPLICATE_OBJECT = "42710"
+
+
+class SqlError(Exception):
+    """A refusal that reaches the client as an ErrorResponse. `position` counts characters from 1."""
+
+    def __init__(
+        self,
+        sqlstate: str,
+        message: str,
+        *,
+        detail: str | None = None,
+        hint: str | None = None,
+        position: int | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.sqlstate = sqlstate
+        self.message = message
+        self.detail = detail
+        self.hint = hint
+        self.position = position
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Large statements are analysed in another process, and their errors must survive the way back.
+        return type(self), (self.sqlstate, self.message), self.__dict__
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    """A NoticeResponse: the statement goes on."""
+
+    message: str
+    severity: str = "NOTICE"
+    sqlstate: str = "00000"
+    detail: str | None = None
+    hint: str | None = None

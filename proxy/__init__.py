@@ -1,0 +1,1 @@
+"""Everything in Rolegate that talks: to clients, to PostgreSQL and to operators."""
