@@ -34,9 +34,51 @@ class CatalogObject:
     temporary: bool = False
     parent: "CatalogObject | None" = None
     """The table of an index, or of a sequence that a column owns."""
-    columns: frozenset[str] = frozenset()
+    columns: frozenset[str] = field(default=frozenset(), compare=False)
+    """A relation's columns, or those that a function returns."""
     runs_as_owner: bool = False
     """A view, a function, or a table with rules or with tenant functions in its definition."""
+    traits: "Traits" = field(default_factory=lambda: Traits(), compare=False, repr=False)
+    link: "Link | None" = field(default=None, compare=False, repr=False)
+    """In an answer from `Space.USES`, how the relation comes to use this object."""
+
+
+class Traits(NamedTuple):
+    """What decides the further needs of a statement that uses a relation or a function."""
+
+    linked: bool = False
+    """`Space.USES` may have something for this relation."""
+    invoker: bool = False
+    """A view or a function that runs with its caller's rights."""
+    row_security: bool = False
+    instead: tuple[str, ...] = ()
+    """The commands that a view's own triggers or rules carry out."""
+    fewest_arguments: int = 0
+    most_arguments: int | None = None
+    language: str = ""
+    source: str = ""
+
+
+class Via(StrEnum):
+    QUERY = "query"
+    """The definition of a view."""
+    RULE = "rule"
+    DEFAULT = "default"
+    CHECK = "check"
+    """A check constraint, an index expression or a generated column."""
+    TRIGGER = "trigger"
+    POLICY = "policy"
+
+
+class Link(NamedTuple):
+    via: Via
+    commands: tuple[str, ...] = ()
+    """The commands on the relation that bring a rule, a check, a trigger or a policy into play."""
+    privileges: tuple[str, ...] = ()
+    """What a view, a rule or a policy does to a relation."""
+    column: str = ""
+    position: int = 0
+    """For a default, its column's place from 0. For a view, 0 marks the relation that writes go to."""
 
 
 class Space(StrEnum):
@@ -50,6 +92,13 @@ class Space(StrEnum):
     """The schema called `Lookup.name`; with an empty name, the one in which an unqualified CREATE lands."""
     CONTENTS = "contents"
     """Every schema, table, view, sequence, function and type of `Lookup.database`."""
+    # For the rest, `Lookup.name` is a relation's OID.
+    USES = "uses"
+    """What its definition reads, writes and calls."""
+    REFERRERS = "referrers"
+    """The tables that TRUNCATE ... CASCADE empties with it."""
+    SEQUENCES = "sequences"
+    """The sequences that its columns own."""
 
 
 class Lookup(NamedTuple):
@@ -64,6 +113,10 @@ class Lookup(NamedTuple):
     schema: str | None = None
     database: int | None = None
     arguments: tuple[str, ...] | None = None
+
+
+class Sealed(tuple[CatalogObject, ...]):
+    """An empty answer for a name that leads out of the account. PostgreSQL would not call it missing, so we must."""
 
 
 @dataclass(slots=True)
@@ -83,3 +136,11 @@ class Catalog:
         if not found:
             self.absent = True
         return found
+
+    def related(self, space: Space, relation: CatalogObject) -> tuple[CatalogObject, ...]:
+        """Like `find`, where "nothing" is an ordinary answer."""
+        lookup = Lookup(space, str(relation.oid))
+        found = self.known.get(lookup)
+        if found is None:
+            self.missing.add(lookup)
+        return found or ()

@@ -1,0 +1,52 @@
+"""What is known of a statement from its text alone."""
+
+from dataclasses import dataclass
+from enum import IntFlag, auto
+
+from policy.sql.asks import Ask
+
+
+class Effect(IntFlag):
+    """What a statement may do to the session, besides its work."""
+
+    NONE = 0
+    BEGIN = auto()
+    COMMIT = auto()
+    ROLLBACK = auto()
+    SAVEPOINT = auto()
+    """SAVEPOINT or RELEASE."""
+    ROLLBACK_TO = auto()
+    CHAIN = auto()
+    SETTINGS = auto()
+    """May change search_path or client_encoding."""
+    RESET_ALL = auto()
+    DISCARD_ALL = auto()
+    DDL = auto()
+    """May change the catalog or the session's temporary objects."""
+    PROCEDURAL = auto()
+    """Runs code that may do anything that the upstream role can."""
+    COPY_IN = auto()
+    PREPARE = auto()
+    DEALLOCATE = auto()
+    EXECUTE = auto()
+    NO_SNAPSHOT = auto()
+    """Takes no snapshot, so SET TRANSACTION may still follow."""
+    SWEEPS = auto()
+    """Visits every table of the upstream database. Its warnings name those that it skips, other tenants' too."""
+
+
+@dataclass(frozen=True, slots=True)
+class Statement:
+    command: str
+    """One of a fixed set of labels, such as `SELECT` or `CREATE TABLE`."""
+    effects: Effect = Effect.NONE
+    asks: tuple[Ask, ...] = ()
+    opaque: str | None = None
+    grows: bool = False
+    reads_literals: bool = False
+    """Another text of the same shape may be analysed differently."""
+    prepared_name: str | None = None
+    """What PREPARE, EXECUTE or DEALLOCATE names. None is ALL."""
+    savepoint_name: str | None = None
+    prepared_effects: Effect = Effect.NONE
+    """For PREPARE, the effects of executing the statement."""
