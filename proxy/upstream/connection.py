@@ -34,8 +34,6 @@ class UpstreamConnection:
         self.pid = 0
         self.parameters: dict[str, str] = {}
         """The values that PostgreSQL last reported, in upstream names."""
-        self.notices: list[bytes] = []
-        """The bodies of the notices that came with the login."""
         self.turn = secrets.randbits(16)
         """Goes up with each session that this connection serves, so that their cancel keys differ."""
         self.on_release: Callable[[UpstreamConnection], None] | None = None
@@ -97,5 +95,3 @@ class UpstreamConnection:
                 values.append(body[6 : 6 + int.from_bytes(body[2:6], "big")])
             elif type == b"K":
                 self.pid, self._key = int.from_bytes(body[:4], "big"), body[4:]
-            elif type == b"N" and not self.pid:
-                self.notices.append(body)

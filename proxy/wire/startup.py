@@ -29,6 +29,7 @@ class EncryptionRequest(IntEnum):
 class Authentication(IntEnum):
     OK = 0
     CLEARTEXT = 3
+    MD5 = 5
     SASL = 10
     SASL_CONTINUE = 11
     SASL_FINAL = 12
