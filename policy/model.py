@@ -5,7 +5,7 @@ is in them are not here: PostgreSQL's catalog records them and their owners (see
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
 
@@ -37,7 +37,8 @@ class User:
     id: int
     name: str
     owner: int
-    verifier: str
+    verifier: str = field(repr=False)
+    """A SCRAM verifier, or empty for a user who has no password and so can't log in."""
     default_role: int | None = None
     locked: bool = False
     observed: bool = False
@@ -63,7 +64,10 @@ class Database:
 
 @dataclass(frozen=True, slots=True)
 class Level:
-    """What a grant covers. A field left out is a wildcard. `schema` and `object` are `CatalogObject.key` values."""
+    """What a grant covers. A field left out is a wildcard. `schema` and `object` are `CatalogObject.key` values.
+
+    A grant on one object names no schema, so that it follows the object into another.
+    """
 
     database: int | None = None
     schema: int | None = None

@@ -96,3 +96,20 @@ PRIVILEGES: dict[ObjectType, tuple[Privilege, ...]] = {
     ObjectType.SEQUENCE: (Privilege.USAGE, Privilege.SELECT, Privilege.UPDATE),
     ObjectType.FUNCTION: (Privilege.EXECUTE,),
 }
+
+IN_SCHEMA = (ObjectType.TABLE, ObjectType.VIEW, ObjectType.SEQUENCE, ObjectType.FUNCTION)
+
+ALL_ON_DATABASE: tuple[tuple[ObjectType, Privilege], ...] = tuple(
+    (kind, privilege) for kind in (ObjectType.DATABASE, *IN_SCHEMA) for privilege in PRIVILEGES[kind]
+)
+"""The grants that ALL ON DATABASE stands for. Whoever has every one of them has full development access."""
+
+BORROWING = frozenset({Privilege.ALTER_TABLE, Privilege.ALTER_VIEW, Privilege.INDEX})
+"""PostgreSQL leaves these to owners, so using one on another role's object takes that role's rights upstream."""
+
+OWN_SEQUENCE: dict[Privilege, tuple[Privilege, ...]] = {
+    Privilege.USAGE: (Privilege.INSERT, Privilege.UPDATE),
+    Privilege.SELECT: (Privilege.SELECT,),
+    Privilege.UPDATE: (Privilege.UPDATE,),
+}
+"""For each privilege on a column's own sequence, the privileges on the table that give it."""

@@ -1,0 +1,1 @@
+"""Administrative statements: their grammar, their effect on the policy, and what they report."""
