@@ -1,0 +1,1 @@
+"""Real servers for the tests: PostgreSQL clusters, proxies and the accounts on them."""
