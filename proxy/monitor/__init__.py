@@ -1,0 +1,6 @@
+"""Metrics and the audit log. Workers record; the supervisor adds up, answers scrapes and writes the file."""
+
+from proxy.monitor.cells import Tally
+from proxy.monitor.recorder import Recorder
+
+__all__ = ["Recorder", "Tally"]
