@@ -1,0 +1,207 @@
+"""Reaching a session's verdicts: from the cache, from what is already known, or after asking PostgreSQL."""
+
+import time
+from collections.abc import Sequence
+
+from policy.decision import Decision, decide
+from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlError
+from policy.needs import Demands, Need
+from policy.objects import Catalog
+from policy.sql import Resolution, resolve
+from policy.sql.shape import shape
+from proxy.session.judge.cache import ENTRY_BYTES, LARGEST_TEXT, Context, Known
+from proxy.session.judge.compiler import Administrative, Compiled, Script, Sql, compile_text
+from proxy.session.judge.lookups import Lookups
+from proxy.session.judge.plan import Plan
+from proxy.session.judge.workshop import INLINE_BYTES
+from proxy.session.relay.link import Link
+from proxy.session.services import Services
+from proxy.session.state import State
+
+_UNCLASSIFIED = "OTHER"
+_TIMED_HITS = 63
+"""One cache hit in 64 is timed."""
+
+
+class Judge:
+    def __init__(self, services: Services, link: Link, state: State, address: str) -> None:
+        self.lookups = Lookups(services, link, state)
+        self._services = services
+        self._link = link
+        self._state = state
+        self._address = address
+        self._largest = min(LARGEST_TEXT, services.settings.max_statement_bytes)
+        self._hits = services.recorder.cache_hits
+
+    def at_once(self, text: bytes, context: Context) -> Plan | None:
+        """The plan, if it takes no waiting. A refusal always does: it never rests on remembered answers."""
+        hits = self._hits
+        started = 0.0 if hits.count & _TIMED_HITS else time.perf_counter()
+        plan = context.texts.get(text)
+        if plan is None:
+            if len(text) > self._largest:
+                return None
+            plan = context.shapes.get(shape(text))
+            if plan is None:
+                return self._first_sight(text, context)
+        hits.count += 1
+        if started:
+            self._services.recorder.decision_time(time.perf_counter() - started)
+        return plan
+
+    def again_at_once(self, parts: Sequence[Sql], context: Context) -> Plan | None:
+        """Judge compiled statements under the present context, if it takes no waiting."""
+        catalog = Catalog(context.known)
+        try:
+            resolutions = [resolve(part.statement, catalog, context.database) for part in parts]
+        except SqlError:
+            return None
+        if catalog.missing or catalog.absent:
+            return None
+        decisions = [decide(context.actor, resolution.demands) for resolution in resolutions]
+        return self._plan(parts, resolutions, decisions) if all(each.allowed for each in decisions) else None
+
+    def _first_sight(self, text: bytes, context: Context) -> Plan | None:
+        if len(text) > INLINE_BYTES:
+            return None
+        started = time.perf_counter()
+        catalog = Catalog(context.known)
+        try:
+            parts = _parts(compile_text(text.decode(self._state.codec), context.names, catalog))
+        except (SqlError, UnicodeError):
+            return None
+        if parts is None or catalog.missing or (plan := self.again_at_once(parts, context)) is None:
+            return None
+        self._remember(text, plan, context)
+        self._services.recorder.decision_time(time.perf_counter() - started)
+        return plan
+
+    async def judge(self, text: bytes) -> Plan | Administrative | Script:
+        """Nothing may be owed. Raises the refusal. A script that comes back must be run piece by piece."""
+        state = self._state
+        if len(text) > self._services.settings.max_statement_bytes:
+            raise self.too_long(len(text))
+        await state.settle()
+        if plan := self.at_once(text, state.current_context()):
+            return plan
+        known: Known = {}
+        shelf = self._services.shelves.of(state.actor.account.id)
+        source = self.decode(text)
+        try:
+            compiled = await self.compile(source, known)
+        except SqlError as error:
+            raise self.refusal(error, _UNCLASSIFIED, source) from None
+        if isinstance(compiled, Administrative):
+            return compiled
+        parts = _parts(compiled)
+        if isinstance(compiled, Script) and len(compiled.pieces) > 1:
+            # Statements that follow a refused one must not keep those before it from running.
+            try:
+                plan = None if parts is None else await self.again(parts, known, quietly=True)
+            except SqlError:
+                plan = None
+            if plan is None:
+                return compiled
+        else:
+            plan = await self.again(parts or (), known)
+        if self._services.shelves.of(state.actor.account.id) is shelf and not self._link.replies.failed:
+            self._remember(text, plan, state.current_context())
+        return plan
+
+    async def compile(self, source: str, known: Known) -> Compiled:
+        names, workshop = self._state.names(), self._services.workshop
+        return await self.lookups.consult_slowly(lambda catalog: workshop.compile(source, names, catalog), known)
+
+    async def resolve(self, part: Sql, known: Known) -> Resolution:
+        database = self._state.current_context().database
+        return await self.lookups.consult(lambda catalog: resolve(part.statement, catalog, database), known)
+
+    async def again(self, parts: Sequence[Sql], known: Known, *, quietly: bool = False) -> Plan:
+        """Judge compiled statements on fresh answers. Raises the refusal, which is recorded unless `quietly`."""
+        resolutions = []
+        for part in parts:
+            try:
+                resolutions.append(await self.resolve(part, known))
+            except SqlError as error:
+                raise error if quietly else self.refusal(error, part.statement.command, part.source.text) from None
+        await self._state.settle()
+        decisions = [decide(self._state.actor, resolution.demands) for resolution in resolutions]
+        for part, decision in zip(parts, decisions, strict=True):
+            if not decision.allowed and decision.error:
+                command, source = part.statement.command, part.source.text
+                raise decision.error if quietly else self.refusal(decision.error, command, source, decision.missing)
+        return self._plan(parts, resolutions, decisions)
+
+    async def afresh(self, parts: Sequence[Sql]) -> Plan:
+        """Judge prepared statements as things stand now."""
+        await self._state.settle()
+        return self.again_at_once(parts, self._state.current_context()) or await self.again(parts, {})
+
+    def require(self, demands: Demands) -> None:
+        decision = decide(self._state.actor, demands)
+        if not decision.allowed and decision.error:
+            raise decision.error
+
+    def too_long(self, length: int) -> SqlError:
+        limit = self._services.settings.max_statement_bytes
+        return SqlError(
+            "54000",
+            f"the statement is too long: {length} bytes, and the limit is {limit}",
+            hint="Send the data as parameters or with COPY, or ask the operator to raise max_statement_bytes.",
+        )
+
+    def refusal(self, error: SqlError, command: str, text: str, missing: Sequence[Need] = ()) -> SqlError:
+        """Record a refusal as a denial, unless the statement is merely wrong or would have failed anyway."""
+        if error.sqlstate in (INSUFFICIENT_PRIVILEGE, FEATURE_NOT_SUPPORTED) and not self._link.replies.failed:
+            self._services.recorder.denied(self._state.actor, self._address, command, text, missing, error, False)
+        return error
+
+    def record(self, plan: Plan) -> None:
+        """Account for an allowed plan that is about to run."""
+        recorder, actor = self._services.recorder, self._state.actor
+        for tally in plan.tallies:
+            tally.count += 1
+        for part, decision in zip(plan.parts, plan.decisions, strict=True):
+            command, text = part.statement.command, part.source.text
+            if decision.would_deny and decision.error:
+                recorder.denied(actor, self._address, command, text, decision.missing, decision.error, True)
+            elif recorder.audits_allowed:
+                recorder.allowed(actor, self._address, command, text)
+        if actor.account.users[actor.user].observed:
+            for resolution in plan.resolutions:
+                for demands in (resolution.demands, resolution.implied):
+                    self._services.store.observations.record(actor, demands.needs, demands.opaque)
+
+    def decode(self, text: bytes) -> str:
+        try:
+            return text.decode(self._state.codec)
+        except UnicodeDecodeError as error:
+            found = " ".join(f"0x{byte:02x}" for byte in text[error.start : error.end])
+            raise SqlError("22021", f"invalid byte sequence for the client's encoding: {found}") from None
+
+    def _plan(self, parts: Sequence[Sql], resolutions: Sequence[Resolution], decisions: Sequence[Decision]) -> Plan:
+        recorder, actor = self._services.recorder, self._state.actor
+        tallies = [
+            recorder.tally(actor.account.name, "allow", part.statement.command)
+            for part, decision in zip(parts, decisions, strict=True)
+            if not decision.would_deny
+        ]
+        recorded = recorder.audits_allowed or actor.account.users[actor.user].observed
+        return Plan(parts, resolutions, decisions, tallies, self._state.codec, recorded=recorded)
+
+    def _remember(self, text: bytes, plan: Plan, context: Context) -> None:
+        self._services.recorder.cache_misses.count += 1
+        if len(text) > LARGEST_TEXT:
+            return
+        key = shape(text)
+        if key != text and plan.generalise(text):
+            context.shapes[key] = plan
+        else:
+            context.texts[text] = plan
+        self._services.shelves.charge(context.actor.account.id, ENTRY_BYTES + 6 * len(text))
+
+
+def _parts(compiled: Compiled) -> Sequence[Sql] | None:
+    if isinstance(compiled, Sql):
+        return (compiled,)
+    return compiled.together if isinstance(compiled, Script) else None

@@ -1,0 +1,84 @@
+"""Answering the rules' catalog questions, as the session's own transaction sees the catalog."""
+
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from policy.errors import SqlError
+from policy.objects import Catalog, Lookup
+from proxy import describe
+from proxy.session.judge.cache import ENTRY_BYTES, Known, Shelf
+from proxy.session.relay.link import Link, Own
+from proxy.session.services import Services
+from proxy.session.state import State
+
+T = TypeVar("T")
+
+_QUERY = describe.QUERY.encode()
+
+
+class Lookups:
+    def __init__(self, services: Services, link: Link, state: State) -> None:
+        self._services = services
+        self._link = link
+        self._state = state
+
+    async def consult(self, rule: Callable[[Catalog], T], known: Known) -> T:
+        """Run a rule until it has all of its answers. They are added to `known`."""
+
+        async def attempt(catalog: Catalog) -> T:
+            return rule(catalog)
+
+        return await self.consult_slowly(attempt, known)
+
+    async def consult_slowly(self, rule: Callable[[Catalog], Awaitable[T]], known: Known) -> T:
+        while True:
+            catalog = Catalog(known)
+            try:
+                result = await rule(catalog)
+                if not catalog.missing:
+                    return result
+            except SqlError:
+                if not catalog.missing:
+                    raise
+            answers = await self._fetch(catalog.missing)
+            known.update({lookup: answers[lookup] for lookup in catalog.missing})
+
+    async def _fetch(self, lookups: set[Lookup]) -> Known:
+        store, actor = self._services.store, self._state.actor
+        here = store.naming.upstream_database(actor.account.databases[actor.database])
+        answers: Known = {}
+        places: dict[str, list[Lookup]] = {}
+        for lookup in lookups:
+            if database := actor.account.databases.get(lookup.database or actor.database):
+                places.setdefault(store.naming.upstream_database(database), []).append(lookup)
+            else:
+                answers[lookup] = ()  # made in this transaction, so still empty
+        for place, asked in places.items():
+            request = describe.request(asked, actor.account.id)
+            if place == here:
+                answers |= await self._describe_here(request)
+            else:
+                async with store.connect(place) as connection:
+                    answers |= describe.answers(
+                        await connection.fetchval(describe.QUERY, store.session_key, request)
+                    ).known
+        return answers
+
+    async def _describe_here(self, request: bytes) -> Known:
+        state, shelves = self._state, self._services.shelves
+        account = state.actor.account.id
+        shared = shelves.of(account)
+        rows = await self._link.ask(Own(_QUERY, (self._services.store.session_key, request)))
+        description = describe.answers(rows[0][0] or b"")
+        if description.private != (state.private is not None):
+            state.private = Shelf() if description.private else None
+            state.context = None
+        if shelves.of(account) is shared:
+            known = state.shelf().known(state.actor.database, state.path)
+            changed = any(known.get(lookup, answer) != answer for lookup, answer in description.known.items())
+            known.update(description.known)
+            if changed:
+                shelves.drop(account)
+            else:
+                shelves.charge(account, ENTRY_BYTES * len(description.known))
+        return description.known

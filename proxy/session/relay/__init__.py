@@ -1,0 +1,1 @@
+"""Moving bytes both ways, and keeping count of what PostgreSQL still has to answer."""

@@ -1,0 +1,226 @@
+"""PostgreSQL's side of a session. Rows pass through undecoded, in one write for each read."""
+
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable
+from typing import Protocol
+
+from proxy.session.relay.owed import NOTHING, QUERIED, SYNCED, Audience, Fate, Owed
+from proxy.session.relay.rows import skip_rows
+from proxy.wire.backend import (
+    COMMAND_COMPLETE,
+    COPY_DATA,
+    COPY_IN,
+    DATA_ROW,
+    EMPTY_QUERY,
+    ERROR,
+    FAILED,
+    IDLE,
+    IN_BLOCK,
+    NOTICE,
+    NOTIFICATION,
+    PARAMETER_STATUS,
+    PORTAL_SUSPENDED,
+    READY,
+    read_row,
+)
+from proxy.wire.frontend import read_header
+
+_INSPECTED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, COPY_IN})
+_CLOSING = frozenset({COMMAND_COMPLETE, EMPTY_QUERY, PORTAL_SUSPENDED})
+
+
+class Listener(Protocol):
+    """The session, as the replies see it."""
+
+    def reword(self, frame: bytes, owed: Owed) -> bytes | Awaitable[bytes]:
+        """What the client gets in place of an error, notice, notification, parameter or watched row."""
+
+    def copy_began(self) -> None: ...
+    def upstream_full(self, full: bool) -> None: ...
+    def upstream_lost(self) -> None: ...
+
+
+class Replies(asyncio.Protocol):
+    def __init__(self, transport: asyncio.Transport, write: Callable[[bytes], None], listener: Listener) -> None:
+        self.write = write
+        self.owed: deque[Owed] = deque()
+        self.in_block = False
+        self.failed = False
+        self.skipping = False
+        """An error is being followed by no Sync yet, so the client's messages count for nothing."""
+        self.copying = False
+        self.lost = False
+        self.fatal = False
+        """PostgreSQL has told the client why the connection ends."""
+        self.on_idle: Callable[[], None] | None = None
+        """Called once, when nothing is owed and no transaction is open."""
+        self.on_drained: Callable[[], None] | None = None
+        """Called once, when nothing is owed."""
+        self._transport = transport
+        self._listener = listener
+        self._held = bytearray()
+        self._wanted = 0
+        self._passing = 0
+        self._pauses = 0
+        self._rewording: asyncio.Future[bytes] | None = None
+
+    @property
+    def status(self) -> int:
+        return FAILED if self.failed else IN_BLOCK if self.in_block else IDLE
+
+    @property
+    def between_messages(self) -> bool:
+        """Whether the client has had whole messages only."""
+        return not self._passing
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether no transaction is open, and nothing is owed or half read."""
+        return not (self.owed or self.in_block or self.skipping or self._held or self._passing or self._pauses)
+
+    def pause(self) -> None:
+        self._pauses += 1
+        if self._pauses == 1 and not self._transport.is_closing():
+            self._transport.pause_reading()
+
+    def resume(self) -> None:
+        self._pauses -= 1
+        if not self._pauses and not self._transport.is_closing():
+            self._transport.resume_reading()
+
+    def pause_writing(self) -> None:
+        self._listener.upstream_full(True)
+
+    def resume_writing(self) -> None:
+        self._listener.upstream_full(False)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.lost = True
+        self._listener.upstream_lost()
+
+    def data_received(self, data: bytes) -> None:
+        if self._wanted:
+            self._held += data
+            if len(self._held) < self._wanted or self._rewording:
+                return
+            data = bytes(self._held)
+            self._held.clear()
+            self._wanted = 0
+        queue = self.owed
+        head = queue[0] if queue else NOTHING
+        end = len(data)
+        at = self._passing
+        start = 0
+        out = b""
+        wanted = 5
+        while at + 5 <= end:
+            kind, length = read_header(data, at)
+            stop = at + length + 1
+            if (kind == DATA_ROW or kind == COPY_DATA) and not head.reads_rows:  # noqa: SIM109 (a tuple is slower)
+                at = stop if end - stop < 256 else skip_rows(data, at, stop)
+                continue
+            if stop > end:
+                wanted = length + 1
+                break
+            if head.watched or kind in _INSPECTED:
+                out += data[start:at]
+                start = stop
+                replacement = self._inspect(kind, data[at:stop], head)
+                if isinstance(replacement, bytes):
+                    out += replacement
+                else:
+                    self._wait_for(replacement, kind, head)
+                    at = stop
+                    break
+                if kind == ERROR:
+                    self._fail(head)
+                    head = queue[0] if queue else NOTHING
+            if kind in head.ends:
+                queue.popleft()
+                if kind == READY:
+                    self.in_block = data[at + 5] != IDLE
+                    self.failed = data[at + 5] == FAILED
+                    if self.on_idle and not self.in_block and not queue:
+                        on_idle, self.on_idle = self.on_idle, None
+                        on_idle()
+                if head.settled:
+                    head.settled(Fate.DONE)
+                head = queue[0] if queue else NOTHING
+            at = stop
+        if at >= end and not self._rewording:
+            self._passing = at - end
+        else:
+            self._passing = 0
+            self._held += data[at:]
+            self._wanted = wanted
+            data = data[:at]
+        if start:
+            data = out + data[start:]
+        if data:
+            self.write(data)
+        if self.on_drained and not queue and not self._rewording:
+            on_drained, self.on_drained = self.on_drained, None
+            on_drained()
+
+    def _inspect(self, kind: int, frame: bytes, head: Owed) -> bytes | Awaitable[bytes]:
+        exchange = head.exchange
+        if kind == COPY_IN:
+            self.copying = True
+            self._listener.copy_began()
+        if exchange is not None and kind not in (NOTIFICATION, PARAMETER_STATUS, ERROR):
+            if kind == READY:
+                return b""
+            if kind in _CLOSING:
+                exchange.tag = frame
+                return b""
+            if kind == NOTICE:
+                if exchange.audience is Audience.PROXY or (exchange.muted and b"\0C" + exchange.muted in frame):
+                    return b""
+            elif exchange.audience is not Audience.CLIENT:
+                if kind == DATA_ROW:
+                    exchange.rows.append(read_row(frame))
+                return b""
+        if kind not in _INSPECTED and kind != DATA_ROW:
+            return frame
+        reworded = self._listener.reword(frame, head)
+        return self._deliver(reworded, kind, head) if isinstance(reworded, bytes) else reworded
+
+    def _deliver(self, frame: bytes, kind: int, head: Owed) -> bytes:
+        """An exchange keeps its error back, unless the connection is about to end with it."""
+        if kind == ERROR and b"\0VERROR\0" not in frame:
+            self.fatal = True
+        elif kind == ERROR and head.exchange is not None:
+            head.exchange.error = frame
+            return b""
+        return frame
+
+    def _wait_for(self, rewording: Awaitable[bytes], kind: int, head: Owed) -> None:
+        """Hold everything behind a reply whose wording needs a look-up."""
+
+        def go_on(done: asyncio.Future[bytes]) -> None:
+            self._rewording = None
+            self.resume()
+            if done.cancelled():
+                return
+            self.write(self._deliver(done.result(), kind, head))
+            if kind == ERROR:
+                self._fail(head)
+            self._wanted = len(self._held)
+            self.data_received(b"")
+
+        self.pause()
+        self._rewording = asyncio.ensure_future(rewording)
+        self._rewording.add_done_callback(go_on)
+
+    def _fail(self, head: Owed) -> None:
+        self.copying = False
+        self.failed = self.in_block
+        if head is NOTHING or head.ends is QUERIED or head.ends is SYNCED:
+            return
+        fate = Fate.FAILED
+        while self.owed and self.owed[0].ends is not SYNCED:
+            if settled := self.owed.popleft().settled:
+                settled(fate)
+            fate = Fate.SKIPPED
+        self.skipping = not self.owed

@@ -1,0 +1,251 @@
+"""The client's side of a session: framing its messages as PostgreSQL does, and handing each one on in order."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Coroutine, Mapping
+from typing import Protocol
+
+from policy.errors import SqlError
+from proxy.session.relay.link import Link, UpstreamLost
+from proxy.session.relay.rows import skip_rows
+from proxy.wire.frontend import (
+    BIND,
+    COPY_DATA,
+    COPY_DONE,
+    COPY_FAIL,
+    FLUSH,
+    FLUSH_MESSAGE,
+    FUNCTION_CALL,
+    LENGTH_LIMITS,
+    PARSE,
+    QUERY,
+    SYNC,
+    TERMINATE,
+    TERMINATE_MESSAGE,
+    Violation,
+    read_header,
+)
+
+log = logging.getLogger(__name__)
+
+WHOLE_BYTES = 64 * 1024
+"""A Bind or a FunctionCall is judged by this much of its start, and the rest streams through."""
+_BACKLOG_BYTES = 256 * 1024
+_STREAMED = frozenset({BIND, FUNCTION_CALL})
+_COPYING = frozenset({COPY_DATA, COPY_DONE, COPY_FAIL})
+
+FastHandler = Callable[[bytes], bytes | None]
+
+
+class Lease(Protocol):
+    lease_until: float
+
+
+class Handler(Protocol):
+    """The session, as the requests see it."""
+
+    def carefully(self, frame: bytes) -> Coroutine[None, None, bool]:
+        """Deal with a message that the fast path would not. The result says whether it went upstream as it was."""
+
+    def oversized(self, kind: int, length: int) -> Coroutine[None, None, bool]: ...
+    def attended(self) -> None: ...
+    def distrust(self) -> None:
+        """The lease has run out, so nothing may pass on the fast path."""
+
+    def client_full(self, full: bool) -> None: ...
+    def client_left(self, violation: SqlError | None) -> None: ...
+    def client_lost(self, said_goodbye: bool) -> None: ...
+    def end(self, error: SqlError) -> None: ...
+
+
+class Requests(asyncio.Protocol):
+    def __init__(
+        self,
+        transport: asyncio.Transport,
+        link: Link,
+        lease: Lease,
+        fast: Mapping[int, FastHandler],
+        handler: Handler,
+        largest_statement: int,
+    ) -> None:
+        self.task: asyncio.Task[None] | None = None
+        """The careful path at work. Until it is done, only COPY data goes on."""
+        self._transport = transport
+        self._link = link
+        self._replies = link.replies
+        self._lease = lease
+        self._fast = fast
+        self._handler = handler
+        self._largest = largest_statement
+        self._held = bytearray()
+        self._wanted = 0
+        self._rest = 0
+        """How much of the current message is still to come, to be passed on or dropped unread."""
+        self._dropping = False
+        self._holds = 0
+        self._reading = True
+        self._over = False
+        self._gone = False
+
+    @property
+    def between_messages(self) -> bool:
+        return not self._rest
+
+    def hold(self) -> None:
+        self._holds += 1
+
+    def release(self) -> None:
+        self._holds -= 1
+        self.go_on()
+
+    def stop(self) -> None:
+        self._over = True
+        self._held.clear()
+        self.hold()
+
+    def go_on(self) -> None:
+        if self._held:
+            self.data_received(b"")
+        if self._gone and not self._blocked():
+            self._handler.client_lost(False)
+        if not self._reading and not self._blocked() and not self._transport.is_closing():
+            self._reading = True
+            self._transport.resume_reading()
+
+    def pause_writing(self) -> None:
+        self._handler.client_full(True)
+
+    def resume_writing(self) -> None:
+        self._handler.client_full(False)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._gone = True
+        self._handler.client_lost(self._over or self._held.endswith(TERMINATE_MESSAGE))
+
+    def _blocked(self) -> bool:
+        return bool(self._holds or (self.task and not self._replies.copying))
+
+    def data_received(self, data: bytes) -> None:
+        if self._held or self._holds or self.task:
+            if self._over:
+                return
+            self._held += data
+            if self._blocked():
+                # Reading goes on for a while, so that a client that vanishes is noticed.
+                if len(self._held) > _BACKLOG_BYTES and self._reading and not self._transport.is_closing():
+                    self._reading = False
+                    self._transport.pause_reading()
+                return
+            if len(self._held) < self._wanted:
+                return
+            data = bytes(self._held)
+            self._held.clear()
+            self._wanted = 0
+        if time.monotonic() >= self._lease.lease_until:
+            self._handler.distrust()
+        try:
+            self._pass_on(data)
+        except Violation as violation:
+            self.stop()
+            self._handler.client_left(violation)
+        except Exception:
+            self._crash()
+
+    def _pass_on(self, data: bytes) -> None:
+        replies, fast = self._replies, self._fast
+        out: list[bytes] = []
+        end = len(data)
+        at = 0
+        if self._rest:
+            at = min(self._rest, end)
+            self._rest -= at
+            if not self._dropping:
+                out.append(data[:at])
+        careful = None
+        try:
+            while at + 5 <= end:
+                kind, length = read_header(data, at)
+                stop = at + length + 1
+                if not 4 <= length <= LENGTH_LIMITS.get(kind, 0):
+                    raise Violation(_complaint(kind))
+                if kind == COPY_DATA:
+                    stop = skip_rows(data, at, stop, strict=True)
+                    self._dropping = not replies.copying
+                    if replies.copying:
+                        out.append(data[at:stop])
+                elif stop > end and not (kind in _STREAMED and end - at >= WHOLE_BYTES):
+                    if kind not in (QUERY, PARSE) or length <= self._largest + WHOLE_BYTES or self.task:
+                        self._wanted = min(length + 1, WHOLE_BYTES) if kind in _STREAMED else length + 1
+                        break
+                    careful = self._handler.oversized(kind, length)
+                elif self.task or replies.skipping or kind not in fast:
+                    if self.task and not replies.copying:
+                        break
+                    careful = self._unusual(kind, data[at:stop], out)
+                elif (frame := fast[kind](data[at:stop])) is not None:
+                    self._dropping = False
+                    out.append(frame)
+                else:
+                    careful = self._handler.carefully(data[at:stop])
+                at = stop
+                if careful or self._over:
+                    break
+        finally:
+            if out:
+                self._link.write(out[0] if len(out) == 1 else b"".join(out))
+        if at > end:
+            self._rest = at - end
+        elif at < end and not self._over:
+            self._held += data[at:]
+        if careful:
+            self.task = asyncio.get_running_loop().create_task(self._attend(careful))
+        elif self._over:
+            self._handler.client_left(None)
+
+    def _unusual(self, kind: int, frame: bytes, out: list[bytes]) -> Coroutine[None, None, bool] | None:
+        """A message during COPY or after an error, or one that has no fast handler."""
+        replies = self._replies
+        self._dropping = True
+        if kind == TERMINATE:
+            self.stop()
+        elif kind in _COPYING:
+            if replies.copying:
+                replies.copying = False
+                out += (frame, FLUSH_MESSAGE)
+        elif replies.copying:
+            # PostgreSQL ignores these two during COPY. Held back, they can't be answered if the COPY fails first.
+            if kind not in (SYNC, FLUSH):
+                raise Violation(f"unexpected message type 0x{kind:02X} during COPY from stdin")
+        elif kind == FLUSH:
+            out.append(frame)
+        elif kind == SYNC and (synced := self._fast[SYNC](frame)):
+            out.append(synced)
+        elif kind == SYNC or not replies.skipping:
+            return self._handler.carefully(frame)
+        return None
+
+    async def _attend(self, careful: Coroutine[None, None, bool]) -> None:
+        try:
+            streaming = self._rest
+            forwarded = await careful
+            if streaming:
+                self._dropping = not forwarded
+        except UpstreamLost:
+            self._handler.end(SqlError("08006", "the connection to PostgreSQL was lost"))
+        except Violation as violation:
+            self._handler.end(violation)
+        except Exception:
+            self._crash()
+        finally:
+            self.task = None
+        self._handler.attended()
+        self.go_on()
+
+    def _crash(self) -> None:
+        log.exception("a session ended on an internal error")
+        self._handler.end(SqlError("XX000", "internal error in Rolegate; see its log"))
+
+
+def _complaint(kind: int) -> str:
+    return "invalid message length" if kind in LENGTH_LIMITS else f"invalid frontend message type {kind}"

@@ -1,0 +1,149 @@
+"""Carrying out the statements that are Rolegate's own."""
+
+from dataclasses import replace
+
+from policy.admin import (
+    AdminStatement,
+    Change,
+    CreateExtension,
+    CreateSchema,
+    DropExtension,
+    ExplainPrivileges,
+    Immediate,
+    RenameSchema,
+    SessionStatement,
+    SetRole,
+    SetSecondaryRole,
+    Show,
+    Use,
+    immediate_demands,
+)
+from policy.decision import Denied
+from policy.errors import FEATURE_NOT_SUPPORTED, UNDEFINED_OBJECT, SqlError
+from policy.login import find_database, holds, switch_role
+from policy.sql import Effect
+from proxy.naming import upstream_schema
+from proxy.session.judge.judge import Judge
+from proxy.session.relay.link import Link, Own
+from proxy.session.relay.owed import Audience
+from proxy.session.run.journal import Journal
+from proxy.session.run.reports import Reports, Rows
+from proxy.session.services import Services
+from proxy.session.state import Choice, State
+from proxy.wire.messages import notice_response
+
+
+class Administration:
+    def __init__(
+        self, services: Services, link: Link, state: State, judge: Judge, journal: Journal, address: str
+    ) -> None:
+        self._services = services
+        self._link = link
+        self._state = state
+        self._judge = judge
+        self._journal = journal
+        self._address = address
+        self._reports = Reports(services, state, judge, journal)
+
+    async def run(self, statement: AdminStatement) -> Rows:
+        if self._link.replies.failed:
+            raise SqlError("25P02", "current transaction is aborted, commands ignored until end of transaction block")
+        await self._state.settle()
+        actor, recorder = self._state.actor, self._services.recorder
+        try:
+            rows = await self._carry_out(statement)
+        except SqlError as error:
+            missing = error.missing if isinstance(error, Denied) else ()
+            raise self._judge.refusal(error, statement.tag, statement.redacted, missing) from None
+        recorder.tally(actor.account.name, "allow", statement.tag).count += 1
+        if recorder.audits_allowed:
+            recorder.allowed(actor, self._address, statement.tag, statement.redacted)
+        return rows
+
+    async def _carry_out(self, statement: AdminStatement) -> Rows:
+        match statement:
+            case Show():
+                return await self._reports.show(statement)
+            case ExplainPrivileges():
+                return await self._reports.explain(statement)
+            case Change():
+                for notice in await self._journal.add(statement):
+                    self._link.replies.write(notice_response(notice, self._state.codec))
+            case SessionStatement():
+                await self._state.choose(self._choice(statement))
+                if not isinstance(statement, Use):
+                    self._services.recorder.role_switched(self._state.actor.account.name)
+            case Immediate():
+                await self._run_upstream(statement)
+            case _:
+                raise SqlError(FEATURE_NOT_SUPPORTED, f"{statement.tag} is not supported")
+        return ()
+
+    def _choice(self, statement: SessionStatement) -> Choice:
+        actor, choice = self._state.actor, self._state.choice
+        match statement:
+            case SetRole(name=None):
+                primary = self._state.login.primary
+                held = holds(actor.account, actor.user, primary)
+                return Choice(primary if held else actor.account.public_role, False, actor.database, statement.local)
+            case SetRole(name=str(name)):
+                return Choice(switch_role(actor, name).primary, False, actor.database, statement.local)
+            case SetSecondaryRole():
+                return replace(choice, secondary=statement.all)
+            case Use():
+                database, place = find_database(actor.account, statement.database), self._services.store.naming
+                if place.upstream_database(database) != place.upstream_database(
+                    actor.account.databases[actor.database]
+                ):
+                    raise SqlError(
+                        FEATURE_NOT_SUPPORTED,
+                        f'database "{database.name}" lives in another upstream database than this session',
+                        hint=f"Connect to it instead; in psql: \\connect {database.name}",
+                    )
+                return replace(choice, database=database.id)
+        raise SqlError(FEATURE_NOT_SUPPORTED, f"{statement.tag} is not supported")
+
+    async def _run_upstream(self, statement: Immediate) -> None:
+        """The functions that do the work check the second wall's copy of the policy for themselves."""
+        state = self._state
+        actor = state.actor
+        demands = await self._judge.lookups.consult(lambda catalog: immediate_demands(statement, actor, catalog), {})
+        await state.settle()
+        self._judge.require(demands)
+        calls = self._calls(statement)
+        state.doubt(Effect.DDL)
+        await self._link.ask(*calls, audience=Audience.PROXY_WITH_NOTICES)
+
+    def _calls(self, statement: Immediate) -> list[Own]:
+        match statement:
+            case CreateSchema(name, if_not_exists, owner):
+                self._will_exist(name)
+                return [self._call("create_schema", name, if_not_exists, self._role_id(owner))]
+            case RenameSchema(name, new_name):
+                self._will_exist(new_name)
+                return [self._call("rename_schema", name, new_name)]
+            case CreateExtension(name, if_not_exists, schema, cascade):
+                return [self._call("create_extension", name, schema, if_not_exists, cascade)]
+            case DropExtension(names, if_exists, cascade):
+                return [self._call("drop_extension", name, if_exists, cascade) for name in names]
+        raise SqlError(FEATURE_NOT_SUPPORTED, f"{statement.tag} is not supported")
+
+    def _will_exist(self, schema: str) -> None:
+        actor = self._state.actor
+        self._state.own_schemas[upstream_schema(actor.account.databases[actor.database], schema)] = schema
+
+    def _role_id(self, name: str | None) -> int | None:
+        if name is None:
+            return None
+        if (role := self._state.actor.account.role_named(name)) is None:
+            raise SqlError(UNDEFINED_OBJECT, f'role "{name}" does not exist')
+        return role.id
+
+    def _call(self, function: str, *arguments: str | bool | int | None) -> Own:
+        places = ", ".join(f"${number}" for number in range(1, len(arguments) + 1))
+        return Own(f"SELECT rolegate.{function}({places})".encode(), [self._binary(each) for each in arguments])
+
+    def _binary(self, value: str | bool | int | None) -> bytes | None:
+        if isinstance(value, str):
+            return value.encode(self._state.codec, "replace")
+        return None if value is None else value.to_bytes(1 if isinstance(value, bool) else 8)

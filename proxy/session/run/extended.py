@@ -1,0 +1,160 @@
+"""Parse, Bind, Execute and Sync, where the fast path would not take them. Nothing is owed when these begin."""
+
+from policy.admin import columns
+from policy.errors import SYNTAX_ERROR, SqlError
+from proxy.session.forwarder import Forwarder
+from proxy.session.judge.compiler import Administrative, Script, shifted
+from proxy.session.judge.judge import Judge
+from proxy.session.judge.plan import Plan
+from proxy.session.relay import owed
+from proxy.session.relay.link import Failure, Link
+from proxy.session.relay.owed import Audience, Owed
+from proxy.session.run.administration import Administration
+from proxy.session.run.journal import Journal
+from proxy.session.run.runner import Runner
+from proxy.session.state import State
+from proxy.session.statements import OwnPortal, Prepared, Statements
+from proxy.wire import backend, frontend
+from proxy.wire.messages import error_response, message
+
+
+class Extended:
+    def __init__(
+        self,
+        link: Link,
+        state: State,
+        judge: Judge,
+        forwarder: Forwarder,
+        runner: Runner,
+        administration: Administration,
+        journal: Journal,
+        statements: Statements,
+    ) -> None:
+        self._link = link
+        self._replies = link.replies
+        self._state = state
+        self._judge = judge
+        self._forwarder = forwarder
+        self._runner = runner
+        self._administration = administration
+        self._journal = journal
+        self._statements = statements
+
+    async def parse(self, frame: bytes) -> None:
+        name, text, types = frontend.read_parse(frame)
+        verdict = await self._judge.judge(text)
+        if isinstance(verdict, Script) or (isinstance(verdict, Plan) and len(verdict.parts) > 1):
+            raise SqlError(SYNTAX_ERROR, "cannot insert multiple commands into a prepared statement")
+        statements, syncs = self._statements, self._link.syncs
+        if isinstance(verdict, Administrative):
+            prepared = Prepared(statements, name, (), None, None, syncs, verdict)
+            expected = Owed(owed.PARSED, prepared.parsed)
+            sent = _stand_in(verdict)
+        else:
+            prepared = Prepared(statements, name, verdict.parts, verdict, self._state.context, syncs)
+            expected = Owed(owed.PARSED, prepared.parsed, plan=verdict, source=text)
+            sent = verdict.text_for(text)
+        # If the name is taken, this fails and skips whatever follows it up to Sync.
+        statements.latest[name] = prepared
+        self._link.send(frontend.parse(name, sent, types), expected)
+
+    async def bind(self, frame: bytes) -> None:
+        portal, name = frontend.read_bind(frame)
+        prepared = self._statements.latest.get(name)
+        if prepared is None:
+            shown = name.decode(self._state.codec, "replace")
+            missing = f'prepared statement "{shown}"' if name else "unnamed prepared statement"
+            raise SqlError("26000", f"{missing} does not exist")
+        if prepared.administrative:
+            await self._state.settle()
+            formats = frontend.read_result_formats(frame)
+            self._forwarder.allowed_bind(portal, prepared, Owed(owed.BOUND))
+            self._statements.own_portals[portal] = OwnPortal(self._statements.portals.pop(portal), formats)
+        else:
+            plan = await self._judge_again(prepared)
+            if plan.borrows and not self._replies.failed:
+                # Not at Execute: CREATE INDEX CONCURRENTLY must be the first thing that its pipeline executes.
+                await self._state.borrow()
+                prepared.context = self._state.current_context()
+            self._forwarder.allowed_bind(portal, prepared, plan.bound)
+        self._link.send(frame)
+
+    async def execute(self, frame: bytes) -> None:
+        name = frontend.read_execute(frame)
+        statements = self._statements
+        own = statements.own_portals.get(name)
+        if own is not None and own.prepared.administrative:
+            await self._execute_own(name, own, own.prepared.administrative, frontend.read_row_limit(frame))
+            return
+        prepared = statements.portals.pop(name, None)
+        if prepared is None:
+            await self._state.settle()
+            self._link.unsynced = True
+            plan = own.prepared.plan if own else None
+            self._link.send(frame, plan.executed if plan else owed.CONTINUATION)
+            return
+        plan = prepared.plan
+        if not (plan and plan.borrows and self._state.borrowed and prepared.context is self._state.current_context()):
+            plan = await self._judge_again(prepared)
+        if plan.executed.reads_rows:
+            statements.own_portals[name] = OwnPortal(prepared)
+        self._link.unsynced = True
+        expected = self._forwarder.execution(plan)
+        if plan.awaited or (self._state.journalled and plan.transactional):
+            self._replies.write(await self._runner.run(plan, frame + frontend.FLUSH_MESSAGE, expected))
+        else:
+            self._forwarder.note(plan)
+            self._link.send(frame, expected)
+
+    async def sync(self) -> None:
+        """Outside a block, Sync commits: policy changes go with it, and borrowed rights must not."""
+        replies, report = self._replies, b""
+        try:
+            if replies.skipping or replies.in_block:
+                await self._link.sync()
+            else:
+                await self._state.settle()
+                await self._journal.commit(self._link.sync)
+        except SqlError as error:
+            await self._link.roll_back()
+            report = error_response(error, codec=self._state.codec)
+        except Failure as failure:
+            await self._link.sync()
+            report = failure.frame
+        if not replies.in_block:
+            self._journal.clear()
+            self._statements.end_portals()
+            self._state.doubt(self._state.touched)
+        replies.write(report + backend.ready(replies.status))
+
+    async def _judge_again(self, prepared: Prepared) -> Plan:
+        await self._state.settle()
+        if prepared.plan is None or prepared.context is not self._state.current_context():
+            prepared.plan = await self._judge.afresh(prepared.parts)
+            prepared.context = self._state.context
+        return prepared.plan
+
+    async def _execute_own(self, name: bytes, portal: OwnPortal, own: Administrative, limit: int) -> None:
+        # PostgreSQL knows whether the portal is still there.
+        described = message(b"D", b"P" + name + b"\0") + frontend.FLUSH_MESSAGE
+        await self._link.exchange(described, [Owed(owed.DESCRIBED)], Audience.PROXY)
+        self._link.unsynced = True
+        if portal.rows is None:
+            try:
+                rows = await self._administration.run(own.statement)
+            except SqlError as error:
+                raise shifted(error, own.offset) from None
+            portal.rows = [backend.data_row(row, portal.formats, self._state.codec) for row in rows]
+        elif not columns(own.statement):
+            raise SqlError("55000", f'portal "{name.decode(self._state.codec, "replace")}" cannot be run')
+        sent = portal.rows[: limit or None]
+        del portal.rows[: len(sent)]
+        suspended = limit and len(sent) == limit
+        end = backend.PORTAL_SUSPENDED_MESSAGE if suspended else backend.command_complete(own.statement.tag)
+        self._replies.write(b"".join(sent) + end)
+
+
+def _stand_in(own: Administrative) -> bytes:
+    """What PostgreSQL prepares, binds and describes in place of a statement of Rolegate's. It is never executed."""
+    described = [f'NULL::pg_catalog.{column.type} AS "{column.name}"' for column in columns(own.statement)]
+    return f"SELECT {', '.join(described)} WHERE false".encode() if described else b"SET LOCAL rolegate.nothing = ''"

@@ -1,0 +1,187 @@
+"""The policy changes of a client's open transaction.
+
+Each is checked at once, on a draft. At commit all are made again on the latest policy, under the store's lock, and
+the result goes into the client's own transaction. So an open transaction holds no lock on the policy.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+from policy.admin import Change, Scope, apply
+from policy.admin.tasks import Task
+from policy.errors import INSUFFICIENT_PRIVILEGE, Notice, SqlError
+from policy.login import holds
+from policy.model import Account, Actor, fold
+from proxy.login.scram import make_verifier
+from proxy.session.judge.cache import Known
+from proxy.session.judge.lookups import Lookups
+from proxy.session.relay.link import Failure, Link, Own
+from proxy.session.services import Services
+from proxy.session.state import State
+from proxy.wire.messages import notice_response
+
+T = TypeVar("T")
+
+
+@dataclass(slots=True)
+class Entry:
+    change: Change
+    actor: Actor
+    ids: tuple[int, ...]
+    verifiers: dict[str, str] = field(repr=False)
+    known: Known = field(default_factory=dict)
+    """The objects that its names meant when it was typed."""
+    affected: tuple[int, ...] = ()
+
+
+@dataclass(slots=True)
+class Draft:
+    accounts: dict[str, Account]
+    """By folded name."""
+    changed: dict[int, Account | None] = field(default_factory=dict)
+    tasks: list[Task] = field(default_factory=list)
+
+
+class Journal:
+    def __init__(self, services: Services, link: Link, state: State, lookups: Lookups, address: str) -> None:
+        self.committing = False
+        self.cancelled: asyncio.Future[None] | None = None
+        """Set while a committed change is on its way to the second wall and the workers."""
+        self._services = services
+        self._link = link
+        self._state = state
+        self._lookups = lookups
+        self._address = address
+        self._entries: list[Entry] = []
+        self._savepoints: list[tuple[str | None, int]] = []
+        self._draft: Draft | None = None
+        self._drafted_from: dict[str, Account] = {}
+
+    async def add(self, change: Change) -> tuple[Notice, ...]:
+        ((read_only,),) = await self._link.ask(Own(b"SHOW transaction_read_only"))
+        if read_only == b"on":
+            raise SqlError("25006", f"cannot execute {change.tag} in a read-only transaction")
+        ids = tuple(await self._services.store.new_ids(change.ids_needed)) if change.ids_needed else ()
+        entry = Entry(change, self._state.actor, ids, dict.fromkeys(change.passwords, ""))
+        notices = await self._apply(entry, await self.draft(change.accounts_named))
+        # Hashing is slow on purpose, so it is done only for a statement that was allowed.
+        for password in entry.verifiers:
+            entry.verifiers[password] = await asyncio.to_thread(make_verifier, password)
+        self._entries.append(entry)
+        self._state.journalled = True
+        self._state.context = None
+        return notices
+
+    async def draft(self, named: tuple[str, ...] = ()) -> Draft:
+        """The policy as it would be if the transaction committed now."""
+        store = self._services.store
+        found = {name: store.account_named(name) for name in {*self._named(), *named}}
+        latest = {name: account for name, account in found.items() if account is not None}
+        if self._draft is None or latest != self._drafted_from:
+            self._draft, self._drafted_from = await self._replay(latest), latest
+        return self._draft
+
+    def savepoint(self, name: str | None) -> None:
+        self._savepoints.append((name, len(self._entries)))
+
+    def release(self, name: str | None) -> None:
+        del self._savepoints[max(self._position(name), 0) :]
+
+    def roll_back_to(self, name: str | None) -> None:
+        """A savepoint that isn't known here is older than the first entry."""
+        position = self._position(name)
+        del self._entries[self._savepoints[position][1] if position >= 0 else 0 :]
+        del self._savepoints[position + 1 :]
+        self._draft = None
+        if not self._entries:
+            self.clear()
+
+    def clear(self) -> None:
+        self._entries.clear()
+        self._savepoints.clear()
+        self._draft = None
+        self._state.journalled = False
+
+    async def commit(self, end_transaction: Callable[[], Awaitable[T]]) -> T:
+        """Commit the client's transaction with its changes, and return once they are in force everywhere."""
+        if not self._entries:
+            return await end_transaction()
+        try:
+            # Deferred triggers are tenant code, and must not run while the store's lock is held.
+            await self._link.ask(Own(b"SET CONSTRAINTS ALL IMMEDIATE"))
+            async with self._services.store.change(self._state.actor.account.id, self._named()) as change:
+                draft = await self._replay(change.accounts)
+                text, parameters = change.outbox(draft.changed, draft.tasks, [*map(self._history, self._entries)])
+                await self._link.ask(Own(text.encode(), parameters))
+                self.committing = True
+                result = await end_transaction()
+        except (SqlError, Failure):
+            await self._link.roll_back()
+            raise
+        else:
+            for entry in self._entries:
+                self._services.recorder.changed(entry.actor, self._address, entry.change.redacted, entry.affected)
+            await self._wait_for(change.publish())
+            return result
+        finally:
+            self.committing = False
+            self.clear()
+
+    async def _wait_for(self, publishing: Awaitable[None]) -> None:
+        task = self._services.in_background(publishing)
+        self.cancelled = asyncio.get_running_loop().create_future()
+        try:
+            await asyncio.wait([task, self.cancelled], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            self.cancelled = None
+        if not task.done() or task.exception():
+            warning = Notice("the change is committed, but may not be in force everywhere yet", "WARNING", "01000")
+            self._link.replies.write(notice_response(warning))
+
+    def _named(self) -> set[str]:
+        named = {name for entry in self._entries for name in entry.change.accounts_named}
+        return {fold(self._state.actor.account.name), *named}
+
+    def _position(self, name: str | None) -> int:
+        return max((at for at, (found, _) in enumerate(self._savepoints) if found == name), default=-1)
+
+    async def _replay(self, accounts: Mapping[str, Account]) -> Draft:
+        draft = Draft(dict(accounts))
+        for entry in self._entries:
+            await self._apply(entry, draft)
+        return draft
+
+    async def _apply(self, entry: Entry, draft: Draft) -> tuple[Notice, ...]:
+        actor = acting_in(draft, entry.actor)
+        outcome = await self._lookups.consult(
+            lambda catalog: apply(entry.change, Scope(actor, catalog, draft.accounts, entry.ids, entry.verifiers)),
+            entry.known,
+        )
+        entry.affected = tuple(outcome.accounts)
+        draft.changed.update(outcome.accounts)
+        draft.tasks += outcome.tasks
+        kept = {name: account for name, account in draft.accounts.items() if account.id not in outcome.accounts}
+        draft.accounts = kept | {fold(account.name): account for account in outcome.accounts.values() if account}
+        return tuple(outcome.notices)
+
+    def _history(self, entry: Entry) -> dict[str, Any]:
+        actor = entry.actor
+        return {
+            "account": actor.account.name,
+            "user": actor.account.users[actor.user].name,
+            "role": actor.account.roles[actor.primary].name,
+            "address": self._address,
+            "statement": entry.change.redacted,
+            "affected": list(entry.affected),
+        }
+
+
+def acting_in(draft: Draft, actor: Actor) -> Actor:
+    """The actor with the rights that the draft leaves it."""
+    account = draft.accounts.get(fold(actor.account.name))
+    if account is None or account.id != actor.account.id or actor.user not in account.users:
+        raise SqlError(INSUFFICIENT_PRIVILEGE, "permission denied: your user has been dropped")
+    primary = actor.primary if holds(account, actor.user, actor.primary) else account.public_role
+    return replace(actor, account=account, primary=primary)

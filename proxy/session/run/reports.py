@@ -1,0 +1,75 @@
+"""Gathering what SHOW and EXPLAIN PRIVILEGES report on."""
+
+from collections.abc import Sequence
+
+from policy.admin import (
+    ExplainPrivileges,
+    Extras,
+    Immediate,
+    Scope,
+    Show,
+    ShowAccounts,
+    ShowDenials,
+    ShowSessions,
+    ShowSuggestedGrants,
+    explain,
+    immediate_demands,
+    show,
+)
+from policy.errors import FEATURE_NOT_SUPPORTED, SYNTAX_ERROR, SqlError
+from policy.model import Actor, fold
+from policy.records import DenialRecord, SessionRecord
+from proxy.session.judge.cache import Known
+from proxy.session.judge.compiler import Script, Sql, shifted
+from proxy.session.judge.judge import Judge
+from proxy.session.run.journal import Journal, acting_in
+from proxy.session.services import DENIALS, SESSIONS, Services
+from proxy.session.state import State
+
+Rows = Sequence[Sequence[object]]
+
+
+class Reports:
+    def __init__(self, services: Services, state: State, judge: Judge, journal: Journal) -> None:
+        self._store = services.store
+        self._state = state
+        self._judge = judge
+        self._journal = journal
+
+    async def show(self, statement: Show) -> Rows:
+        """A transaction is shown its own changes."""
+        names = [fold(each.name) for each in self._store.accounts.values() if isinstance(statement, ShowAccounts)]
+        draft = await self._journal.draft(tuple(names))
+        actor = acting_in(draft, self._state.actor)
+        extras = await self._extras(statement, actor)
+        return await self._judge.lookups.consult(
+            lambda catalog: show(statement, Scope(actor, catalog, draft.accounts, (), {}), extras), {}
+        )
+
+    async def explain(self, statement: ExplainPrivileges) -> Rows:
+        known: Known = {}
+        try:
+            compiled = await self._judge.compile(statement.statement, known)
+        except SqlError as error:
+            raise shifted(error, statement.offset) from None
+        actor = self._state.actor
+        if isinstance(compiled, Script):
+            raise SqlError(SYNTAX_ERROR, "EXPLAIN PRIVILEGES takes one statement")
+        if isinstance(compiled, Sql):
+            return explain(actor, (await self._judge.resolve(compiled, known)).demands)
+        inner = compiled.statement
+        if not isinstance(inner, Immediate):
+            raise SqlError(FEATURE_NOT_SUPPORTED, f"EXPLAIN PRIVILEGES does not take {inner.tag}")
+        return explain(actor, await self._judge.lookups.consult(lambda c: immediate_demands(inner, actor, c), known))
+
+    async def _extras(self, statement: Show, actor: Actor) -> Extras:
+        question = {"account": actor.account.id}
+        if isinstance(statement, ShowSessions):
+            answers = await self._store.peers.ask(SESSIONS, question)
+            return Extras(sessions=[SessionRecord(**each) for answer in answers for each in answer["records"]])
+        if isinstance(statement, ShowDenials):
+            answers = await self._store.peers.ask(DENIALS, question)
+            return Extras(denials=[DenialRecord(**each) for answer in answers for each in answer["records"]])
+        if isinstance(statement, ShowSuggestedGrants) and (user := actor.account.user_named(statement.user)):
+            return Extras(observations=await self._store.observations.fetch(actor.account.id, user.id))
+        return Extras()

@@ -1,0 +1,40 @@
+"""What all sessions of a worker share."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable
+from dataclasses import dataclass, field
+
+from proxy.monitor import Recorder
+from proxy.session.judge.cache import Shelves
+from proxy.session.judge.workshop import Workshop
+from proxy.settings import Settings
+from proxy.store import Store
+
+log = logging.getLogger(__name__)
+
+# The questions that workers ask one another.
+SESSIONS = "sessions"
+DENIALS = "denials"
+
+
+@dataclass(frozen=True, slots=True)
+class Services:
+    store: Store
+    settings: Settings
+    recorder: Recorder
+    shelves: Shelves
+    workshop: Workshop
+    background: set[asyncio.Future[None]] = field(default_factory=set)
+
+    def in_background(self, work: Awaitable[None]) -> asyncio.Future[None]:
+        """Run work that must finish even if its session doesn't."""
+        task = asyncio.ensure_future(work)
+        self.background.add(task)
+        task.add_done_callback(self._finished)
+        return task
+
+    def _finished(self, task: asyncio.Future[None]) -> None:
+        self.background.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.warning("background work failed: %r", error)

@@ -1,0 +1,99 @@
+"""A worker's open sessions, and bringing them the news of the policy and the catalog."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+from policy.errors import SqlError
+from policy.login import ADMIN_SHUTDOWN
+from proxy.login.admission import Admission
+from proxy.monitor import Recorder
+from proxy.session.judge.cache import Shelves
+from proxy.session.judge.workshop import Workshop
+from proxy.session.services import DENIALS, SESSIONS, Services
+from proxy.session.session import Session
+from proxy.settings import Settings
+from proxy.store import Store
+
+_SHUTDOWN = SqlError(ADMIN_SHUTDOWN, "terminating connection because Rolegate is shutting down")
+
+
+class Sessions:
+    def __init__(self, store: Store, settings: Settings, recorder: Recorder) -> None:
+        self._services = Services(store, settings, recorder, Shelves(self._forget), Workshop())
+        self._by_account: dict[int, set[Session]] = {}
+        self._account_of: dict[int, int] = {}
+        self._drained: asyncio.Event | None = None
+        store.on_policy.append(self._policy_changed)
+        store.on_catalog.append(self._catalog_changed)
+        store.peers.handle(SESSIONS, self._report_sessions)
+        store.peers.handle(DENIALS, self._report_denials)
+        for account in store.accounts:
+            self._policy_changed(account)
+
+    def start(self, admission: Admission) -> Session:
+        account = admission.actor.account
+        session = Session(self._services, admission, self._ended)
+        self._by_account.setdefault(account.id, set()).add(session)
+        self._services.recorder.session_opened(account.name)
+        session.start()
+        if self._drained is not None:
+            session.leave(_SHUTDOWN)
+        return session
+
+    async def drain(self, timeout: float) -> None:
+        """End each session once its transaction has ended, and all of them at the deadline."""
+        self._drained = asyncio.Event()
+        for session in self._all():
+            session.leave(_SHUTDOWN)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while self._by_account:
+                    self._drained.clear()
+                    await self._drained.wait()
+        for session in self._all():
+            session.end(_SHUTDOWN)
+        self._services.workshop.close()
+        if self._services.background:
+            await asyncio.wait(self._services.background, timeout=2)
+
+    def _all(self) -> list[Session]:
+        return [session for sessions in self._by_account.values() for session in sessions]
+
+    def _ended(self, session: Session) -> None:
+        account = session.state.actor.account
+        self._services.recorder.session_closed(account.name)
+        sessions = self._by_account[account.id]
+        sessions.remove(session)
+        if not sessions:
+            del self._by_account[account.id]
+        if self._drained is not None:
+            self._drained.set()
+
+    def _forget(self, account: int) -> None:
+        for session in self._by_account.get(account, ()):
+            session.state.forget()
+
+    def _policy_changed(self, account: int) -> None:
+        self._services.shelves.drop(account)
+        if latest := self._services.store.accounts.get(account):
+            self._account_of.update(dict.fromkeys(latest.databases, account))
+        else:
+            self._account_of = {database: owner for database, owner in self._account_of.items() if owner != account}
+        for session in list(self._by_account.get(account, ())):
+            session.policy_changed()
+
+    def _catalog_changed(self, database: int | None) -> None:
+        shelves = self._services.shelves
+        if database is None:
+            for each in {*shelves.accounts(), *self._by_account}:
+                shelves.drop(each)
+        elif (account := self._account_of.get(database)) is not None:
+            shelves.drop(account)
+
+    async def _report_sessions(self, question: dict[str, Any]) -> dict[str, Any]:
+        return {"records": [asdict(session.record()) for session in self._by_account.get(question["account"], ())]}
+
+    async def _report_denials(self, question: dict[str, Any]) -> dict[str, Any]:
+        return {"records": [asdict(record) for record in self._services.recorder.recent_denials(question["account"])]}

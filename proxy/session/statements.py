@@ -1,0 +1,81 @@
+"""The session's prepared statements and portals, as PostgreSQL has them.
+
+A name must never stand for one statement here and for another upstream. So a statement counts as there only once
+PostgreSQL has confirmed it, or within its own pipeline, where a failure skips whatever uses it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from proxy.session.judge.cache import Context
+from proxy.session.judge.compiler import Administrative, Sql
+from proxy.session.judge.plan import Plan
+from proxy.session.relay.owed import Fate
+
+CONFIRMED = -1
+
+
+@dataclass(slots=True, eq=False)
+class Prepared:
+    statements: "Statements"
+    name: bytes
+    parts: Sequence[Sql]
+    plan: Plan | None
+    context: Context | None
+    """What the plan was judged under."""
+    pipeline: int
+    """How many Syncs came before its Parse, until it is CONFIRMED."""
+    administrative: Administrative | None = None
+
+    def parsed(self, fate: Fate) -> None:
+        statements, name = self.statements, self.name
+        if fate is Fate.DONE:
+            self.pipeline = CONFIRMED
+            statements.confirmed[name] = self
+            return
+        if fate is Fate.FAILED and not name:
+            statements.confirmed.pop(name, None)
+        if statements.latest.get(name) is self:
+            statements.restore(name)
+
+
+@dataclass(slots=True)
+class OwnPortal:
+    """A portal whose statement the proxy runs itself, or whose rows it rewrites."""
+
+    prepared: Prepared
+    formats: tuple[int, ...] = ()
+    rows: list[bytes] | None = None
+    """What is left to send, once it has run."""
+
+
+@dataclass(slots=True)
+class Statements:
+    latest: dict[bytes, Prepared] = field(default_factory=dict)
+    """As they will be if everything sent so far succeeds."""
+    confirmed: dict[bytes, Prepared] = field(default_factory=dict)
+    portals: dict[bytes, Prepared] = field(default_factory=dict)
+    """Bound, and not yet executed."""
+    own_portals: dict[bytes, OwnPortal] = field(default_factory=dict)
+
+    def add(self, prepared: Prepared) -> None:
+        self.latest[prepared.name] = self.confirmed[prepared.name] = prepared
+
+    def restore(self, name: bytes) -> None:
+        if name in self.confirmed:
+            self.latest[name] = self.confirmed[name]
+        else:
+            self.latest.pop(name, None)
+
+    def remove(self, name: bytes) -> None:
+        removed = self.confirmed.pop(name, None)
+        if removed is not None and self.latest.get(name) is removed:
+            del self.latest[name]
+
+    def remove_named(self) -> None:
+        for name in [name for name in self.confirmed if name]:
+            self.remove(name)
+
+    def end_portals(self) -> None:
+        self.portals.clear()
+        self.own_portals.clear()
