@@ -10,7 +10,7 @@ from policy.records import SessionRecord
 from proxy.login.admission import Admission
 from proxy.session.forwarder import Forwarder
 from proxy.session.judge.judge import Judge
-from proxy.session.relay.link import Link
+from proxy.session.relay.link import UPSTREAM_LOST, Link
 from proxy.session.relay.replies import Replies
 from proxy.session.relay.requests import Requests
 from proxy.session.run.careful import Careful
@@ -108,7 +108,7 @@ class Session:
             return
         if self._careful.journal.committing:
             # Its own change may be what ends it, and the client should hear that the change was made.
-            self._put_off = self._put_off or error or _LOST
+            self._put_off = self._put_off or error or UPSTREAM_LOST
             return
         self._over = True
         replies, upstream = self._replies, self._upstream
@@ -173,7 +173,7 @@ class Session:
 
     def upstream_lost(self) -> None:
         self._link.abandon()
-        self.end(None if self._replies.fatal else _LOST)
+        self.end(None if self._replies.fatal else UPSTREAM_LOST)
 
     def _at_rest(self) -> bool:
         requests = self._requests
@@ -200,9 +200,6 @@ class Session:
             self.end(self._leaving)
         else:
             self._replies.on_idle = self._became_idle
-
-
-_LOST = SqlError("08006", "the connection to PostgreSQL was lost")
 
 
 def _discard(data: bytes) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from policy.errors import Notice, SqlError
-from policy.login import holds
+from policy.login import eviction, holds
 from policy.model import Account, Actor
 from policy.sql import Effect
 from policy.sql.settings import codec_for
@@ -19,7 +19,7 @@ from proxy.names import NameMap, client_path, split_path, upstream_path
 from proxy.naming import DATABASE_SETTING, ROLE_SETTING, upstream_schema
 from proxy.session.judge.cache import ENTRY_BYTES, Context, Shelf
 from proxy.session.relay import owed
-from proxy.session.relay.link import Link, Own, UpstreamLost
+from proxy.session.relay.link import Ended, Link, Own
 from proxy.session.relay.owed import Audience, Exchange, Owed
 from proxy.session.services import Services
 from proxy.wire import frontend
@@ -30,6 +30,8 @@ _SETTINGS = Effect.SETTINGS | Effect.RESET_ALL | Effect.DISCARD_ALL | Effect.PRO
 _CATALOG = Effect.DDL | Effect.DISCARD_ALL | Effect.PROCEDURAL
 _NONE = Effect(0)
 _READ_BACK = ("client_encoding", "standard_conforming_strings", "role", ROLE_SETTING, DATABASE_SETTING, "search_path")
+_REGISTER = Own(b"SELECT rolegate_catalog.register_backend()")
+"""Tells pg_stat_activity which database the session is in."""
 _SHOW = [Own(b'SHOW "%s"' % name.encode()) for name in _READ_BACK]
 
 
@@ -124,6 +126,8 @@ class State:
 
     def doubt(self, effects: Effect) -> None:
         """A statement with these effects is on its way, or the transaction that had them may be ending."""
+        if not effects:
+            return
         self.context = None
         self._doubted |= effects
         self.touched |= effects
@@ -154,7 +158,7 @@ class State:
                     )
                 account = store.accounts.get(self.actor.account.id)
                 if account is None or replies.lost:
-                    raise UpstreamLost
+                    raise Ended(eviction(account, self.actor.user, self.actor.database))
                 if replies.failed:
                     # Only the way out of the transaction can run, and the settings can't be read.
                     self._adopt(account)
@@ -216,10 +220,10 @@ class State:
 
     def _adopt(self, account: Account) -> None:
         choice = self.choice
-        if self.actor.user not in account.users:
-            raise UpstreamLost
         if choice.database not in account.databases:
             choice = replace(choice, database=self.actor.database)
+        if reason := eviction(account, self.actor.user, choice.database):
+            raise Ended(reason)
         if not holds(account, self.actor.user, choice.primary):
             choice = replace(choice, primary=account.public_role)
             if not self._link.replies.failed:
@@ -255,7 +259,7 @@ class State:
         # A path or a choice that was local to the transaction must stay so. Its end brings another look.
         local = {"search_path": self._link.replies.in_block, ROLE_SETTING: self.choice.local}
         statements = (Own(self._assignment(n, value, local=local.get(n, False))) for n, value in changes.items())
-        await self._link.ask(*statements)
+        await self._link.ask(*statements, *([_REGISTER] if DATABASE_SETTING in changes else []))
         self._doubted &= ~Effect.SETTINGS
         self._upstream.update(changes)
         if "search_path" in changes:

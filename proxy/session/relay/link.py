@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from policy.errors import SqlError
 from proxy.session.relay import owed
 from proxy.session.relay.owed import Audience, Exchange, Fate, Owed
 from proxy.session.relay.replies import Replies
@@ -18,8 +19,14 @@ _REFUSAL = b"SELECT 'refused by Rolegate'::pg_catalog.int4"
 """Fails while it is parsed. PostgreSQL then aborts the transaction and skips to Sync by itself."""
 
 
-class UpstreamLost(Exception):
-    """The session has no upstream connection any more."""
+UPSTREAM_LOST = SqlError("08006", "the connection to PostgreSQL was lost")
+
+
+class Ended(Exception):
+    """The session can't go on."""
+
+    def __init__(self, reason: SqlError | None = None) -> None:
+        self.reason = reason or UPSTREAM_LOST
 
 
 class Failure(Exception):
@@ -48,7 +55,7 @@ class Link:
 
     def send(self, frame: bytes, *expected: Owed) -> None:
         if self.replies.lost:
-            raise UpstreamLost
+            raise Ended
         self.replies.owed.extend(expected)
         self.write(frame)
 
@@ -56,7 +63,7 @@ class Link:
         self.replies.lost = True
         self.write = lambda _: None
         if self._waiting and not self._waiting.done():
-            self._waiting.set_exception(UpstreamLost())
+            self._waiting.set_exception(Ended())
 
     async def drain(self) -> None:
         """Wait until everything sent so far is answered."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Coroutine, Mapping
 from typing import Protocol
 
 from policy.errors import SqlError
-from proxy.session.relay.link import Link, UpstreamLost
+from proxy.session.relay.link import Ended, Link
 from proxy.session.relay.rows import skip_rows
 from proxy.wire.frontend import (
     BIND,
@@ -231,8 +231,8 @@ class Requests(asyncio.Protocol):
             forwarded = await careful
             if streaming:
                 self._dropping = not forwarded
-        except UpstreamLost:
-            self._handler.end(SqlError("08006", "the connection to PostgreSQL was lost"))
+        except Ended as ended:
+            self._handler.end(ended.reason)
         except Violation as violation:
             self._handler.end(violation)
         except Exception:

@@ -17,9 +17,10 @@ from policy.admin import (
     Show,
     Use,
     immediate_demands,
+    schema_owner,
 )
 from policy.decision import Denied
-from policy.errors import FEATURE_NOT_SUPPORTED, UNDEFINED_OBJECT, SqlError
+from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.login import find_database, holds, switch_role
 from policy.sql import Effect
 from proxy.naming import upstream_schema
@@ -116,9 +117,9 @@ class Administration:
 
     def _calls(self, statement: Immediate) -> list[Own]:
         match statement:
-            case CreateSchema(name, if_not_exists, owner):
+            case CreateSchema(name, if_not_exists):
                 self._will_exist(name)
-                return [self._call("create_schema", name, if_not_exists, self._role_id(owner))]
+                return [self._call("create_schema", name, if_not_exists, schema_owner(statement, self._state.actor))]
             case RenameSchema(name, new_name):
                 self._will_exist(new_name)
                 return [self._call("rename_schema", name, new_name)]
@@ -131,13 +132,6 @@ class Administration:
     def _will_exist(self, schema: str) -> None:
         actor = self._state.actor
         self._state.own_schemas[upstream_schema(actor.account.databases[actor.database], schema)] = schema
-
-    def _role_id(self, name: str | None) -> int | None:
-        if name is None:
-            return None
-        if (role := self._state.actor.account.role_named(name)) is None:
-            raise SqlError(UNDEFINED_OBJECT, f'role "{name}" does not exist')
-        return role.id
 
     def _call(self, function: str, *arguments: str | bool | int | None) -> Own:
         places = ", ".join(f"${number}" for number in range(1, len(arguments) + 1))

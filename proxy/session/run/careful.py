@@ -1,6 +1,7 @@
 """The way into the careful path: wait for the pipeline, hand the message on, and turn a refusal into an error."""
 
 from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
+from policy.model import Placement
 from proxy.session.forwarder import Forwarder
 from proxy.session.judge.judge import Judge
 from proxy.session.relay import owed
@@ -102,5 +103,8 @@ class Careful:
         self._services.recorder.tally(self._state.actor.account.name, "allow", _FUNCTION_CALL).count += 1
         if self._state.fragile:
             self._state.doubt(self._state.touched)
+        actor = self._state.actor
+        if actor.account.databases[actor.database].placement is Placement.SHARED:
+            frame = frame[:5] + builtins.function_call_map.get(oid, oid).to_bytes(4) + frame[9:]
         self._link.unsynced = False
         self._link.send(frame, Owed(owed.QUERIED))

@@ -9,11 +9,12 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from policy.admin import Change, Scope, apply
+from policy.admin import Change, Outcome, Scope, apply
 from policy.admin.tasks import Task
 from policy.errors import INSUFFICIENT_PRIVILEGE, Notice, SqlError
 from policy.login import holds
 from policy.model import Account, Actor, fold
+from policy.objects import Catalog
 from proxy.login.scram import make_verifier
 from proxy.session.judge.cache import Known
 from proxy.session.judge.lookups import Lookups
@@ -33,7 +34,8 @@ class Entry:
     verifiers: dict[str, str] = field(repr=False)
     known: Known = field(default_factory=dict)
     """The objects that its names meant when it was typed."""
-    affected: tuple[int, ...] = ()
+    affected: dict[int, str] = field(default_factory=dict)
+    """The accounts that it changes."""
 
 
 @dataclass(slots=True)
@@ -122,7 +124,8 @@ class Journal:
             raise
         else:
             for entry in self._entries:
-                self._services.recorder.changed(entry.actor, self._address, entry.change.redacted, entry.affected)
+                affected = entry.affected.values()
+                self._services.recorder.changed(entry.actor, self._address, entry.change.redacted, affected)
             await self._wait_for(change.publish())
             return result
         finally:
@@ -155,11 +158,14 @@ class Journal:
 
     async def _apply(self, entry: Entry, draft: Draft) -> tuple[Notice, ...]:
         actor = acting_in(draft, entry.actor)
-        outcome = await self._lookups.consult(
-            lambda catalog: apply(entry.change, Scope(actor, catalog, draft.accounts, entry.ids, entry.verifiers)),
-            entry.known,
-        )
-        entry.affected = tuple(outcome.accounts)
+
+        def rule(catalog: Catalog) -> Outcome:
+            scope = Scope(actor, catalog, draft.accounts, entry.ids, entry.verifiers, tuple(draft.tasks))
+            return apply(entry.change, scope)
+
+        outcome = await self._lookups.consult(rule, entry.known)
+        before = {account.id: account for account in draft.accounts.values()}
+        entry.affected = {id: (account or before[id]).name for id, account in outcome.accounts.items()}
         draft.changed.update(outcome.accounts)
         draft.tasks += outcome.tasks
         kept = {name: account for name, account in draft.accounts.items() if account.id not in outcome.accounts}

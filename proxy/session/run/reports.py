@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from policy.admin import (
+    Change,
     ExplainPrivileges,
     Extras,
-    Immediate,
     Scope,
     Show,
     ShowAccounts,
@@ -13,10 +13,10 @@ from policy.admin import (
     ShowSessions,
     ShowSuggestedGrants,
     explain,
-    immediate_demands,
+    explain_admin,
     show,
 )
-from policy.errors import FEATURE_NOT_SUPPORTED, SYNTAX_ERROR, SqlError
+from policy.errors import SYNTAX_ERROR, SqlError
 from policy.model import Actor, fold
 from policy.records import DenialRecord, SessionRecord
 from proxy.session.judge.cache import Known
@@ -43,7 +43,8 @@ class Reports:
         actor = acting_in(draft, self._state.actor)
         extras = await self._extras(statement, actor)
         return await self._judge.lookups.consult(
-            lambda catalog: show(statement, Scope(actor, catalog, draft.accounts, (), {}), extras), {}
+            lambda catalog: show(statement, Scope(actor, catalog, draft.accounts, pending=tuple(draft.tasks)), extras),
+            {},
         )
 
     async def explain(self, statement: ExplainPrivileges) -> Rows:
@@ -58,9 +59,10 @@ class Reports:
         if isinstance(compiled, Sql):
             return explain(actor, (await self._judge.resolve(compiled, known)).demands)
         inner = compiled.statement
-        if not isinstance(inner, Immediate):
-            raise SqlError(FEATURE_NOT_SUPPORTED, f"EXPLAIN PRIVILEGES does not take {inner.tag}")
-        return explain(actor, await self._judge.lookups.consult(lambda c: immediate_demands(inner, actor, c), known))
+        draft = await self._journal.draft(inner.accounts_named if isinstance(inner, Change) else ())
+        return await self._judge.lookups.consult(
+            lambda catalog: explain_admin(inner, Scope(actor, catalog, draft.accounts)), known
+        )
 
     async def _extras(self, statement: Show, actor: Actor) -> Extras:
         question = {"account": actor.account.id}
