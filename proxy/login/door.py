@@ -2,7 +2,6 @@
 
 import asyncio
 import functools
-import ipaddress
 import logging
 import resource
 import time
@@ -21,11 +20,12 @@ from proxy.login.certificates import CertificateError, Certificates, load_certif
 from proxy.login.lobby import Lobby
 from proxy.login.negotiation import negotiate
 from proxy.login.options import Options, read_options
+from proxy.login.origins import is_loopback, origin_of
 from proxy.login.parameters import client_parameter
 from proxy.login.password import INVALID_PASSWORD, Claim, check_password
 from proxy.login.scram import INVALID_AUTHORIZATION
 from proxy.login.seats import Seats
-from proxy.login.throttle import Throttle, origin_of
+from proxy.login.throttle import Throttle
 from proxy.monitor import Recorder
 from proxy.names import DEFAULT_PATH, NameMap, upstream_path
 from proxy.settings import Settings
@@ -41,6 +41,7 @@ log = logging.getLogger(__name__)
 
 _LEASE_WAIT = 2.0
 _LOBBY_SIZE = 1024
+_LONGEST_THROTTLE = 3.0
 _READY = message(b"Z", b"I")
 _RESULTS = {INVALID_PASSWORD: "failed", TOO_MANY_CONNECTIONS: "limited", CANNOT_CONNECT_NOW: "unavailable"}
 
@@ -100,7 +101,7 @@ class FrontDoor:
         self._connector = Connector(store, settings)
         self._cancel_keys = CancelKeys(store)
         self._seats = Seats(shared_directory, settings.max_connections, settings.max_account_connections)
-        self._throttle = Throttle(longest_wait=settings.login_timeout / 2)
+        self._throttle = Throttle(longest_wait=min(_LONGEST_THROTTLE, settings.login_timeout / 2))
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         self._lobby = Lobby(min(_LOBBY_SIZE, descriptors // 4) if descriptors > 0 else _LOBBY_SIZE)
         self._logins: set[asyncio.Task[None]] = set()
@@ -173,7 +174,7 @@ class FrontDoor:
         fields = dict(startup.parameters)
         if not fields.get("user"):
             raise SqlError(INVALID_AUTHORIZATION, "no PostgreSQL user name specified in startup packet")
-        if client.tls is None and not self._settings.allow_plaintext and not _is_loopback(client.address):
+        if client.tls is None and not self._settings.allow_plaintext and not is_loopback(client.address):
             raise SqlError(INVALID_AUTHORIZATION, "connections from other hosts must use TLS")
         await self._need_lease()
 
@@ -262,9 +263,3 @@ def _turn_away(client: Stream, error: SqlError) -> None:
 
 def _printable(text: str) -> str:
     return text.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
-
-
-@functools.lru_cache(maxsize=1024)
-def _is_loopback(address: str) -> bool:
-    parsed = ipaddress.ip_address(address)
-    return (getattr(parsed, "ipv4_mapped", None) or parsed).is_loopback

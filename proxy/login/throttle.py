@@ -1,11 +1,9 @@
 """Slows password guessing. It never refuses, so it can't be used to lock anybody out."""
 
 import asyncio
-import ipaddress
 import time
 from collections import OrderedDict
 from collections.abc import Callable
-from functools import lru_cache
 
 _FREE_PER_USER = 5
 _FREE_PER_ORIGIN = 100
@@ -15,15 +13,6 @@ _FORGET_AFTER = 60.0
 _VERDICT_GAP = 0.05
 """Throttled logins of one origin get their verdicts this far apart, so guessing in parallel gains little."""
 _MAX_RECORDS = 20_000
-
-
-@lru_cache(maxsize=1024)
-def origin_of(address: str) -> str:
-    """The address, or for IPv6 its /64 network, all of which one host usually commands."""
-    if ":" not in address:
-        return address
-    parsed = ipaddress.IPv6Address(address.partition("%")[0])
-    return str(parsed.ipv4_mapped or ipaddress.IPv6Network((parsed, 64), strict=False))
 
 
 class Throttle:

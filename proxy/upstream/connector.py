@@ -30,7 +30,7 @@ _PAUSES = (0.0, 0.05, 0.25, 0.7)
 _POOL_SHARE = 4
 """A proxy's idle connections take at most this fraction of the upstream's max_connections: one in four."""
 _MAKE_ROOM = "make_room"
-_PROBE = query("SHOW max_connections; SELECT rolegate.login_altered()")
+_PROBE = query("SHOW max_connections; SELECT rolegate.login_altered(), rolegate_catalog.register_backend()")
 
 # Values in the startup packet override what tenant code may have stored with ALTER ROLE, and RESET returns to them.
 _DEFAULTS = {"backslash_quote": "safe_encoding"}
