@@ -11,6 +11,7 @@ import json
 import mmap
 import os
 import struct
+import threading
 from pathlib import Path
 
 Key = tuple[str, ...]
@@ -39,6 +40,7 @@ class Cells:
         self._used = Tally.from_buffer(self._map)
         self._end = ctypes.sizeof(Tally)
         self._cells: dict[Key, Tally] = {}
+        self._reading = threading.Lock()
         self._catch_up()
 
     def __getitem__(self, key: Key) -> Tally:
@@ -62,13 +64,15 @@ class Cells:
 
     def read(self, name: str) -> int:
         """The value of a cell that has no labels."""
-        self._catch_up()
+        with self._reading:
+            self._catch_up()
         cell = self._cells.get((name,))
         return 0 if cell is None else cell.count
 
     def values(self) -> dict[Key, int]:
-        self._catch_up()
-        return {key: cell.count for key, cell in self._cells.items()}
+        with self._reading:
+            self._catch_up()
+            return {key: cell.count for key, cell in self._cells.items()}
 
     def _catch_up(self) -> None:
         while self._end < self._used.count:

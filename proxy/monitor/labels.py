@@ -52,11 +52,15 @@ class Roster:
         self._limit = limit
         self._names: dict[int, str] = {}
         self._roles: dict[str, set[str]] = {}
+        self._unlabelled: set[str] = set()
 
     def account(self, name: str) -> str:
-        if name in self._roles or ("account", name) in self._cells:
+        if name in self._roles:
             return name
-        return self._admit(name)
+        if name in self._unlabelled:
+            return OTHER
+        # The last sessions of a dropped account must not bring its label back.
+        return name if ("account", name) in self._cells else self._admit(name)
 
     def role(self, account: str, name: str) -> str:
         return name if name in self._roles.get(account, ()) else OTHER
@@ -73,26 +77,34 @@ class Roster:
 
     def update(self, account_id: int, account: Account | None) -> None:
         if account is None:
-            name = self._names.pop(account_id, None)
-            if name in self._roles and name not in self._names.values():
-                self._set_roles(name, [], GONE)
-                del self._roles[name]
-                self._cells["account", name].count = GONE
-        elif account.name in self._roles or self._admit(account.name) != OTHER:
-            self._names[account_id] = account.name
-            names = [role.name for _, role in sorted(account.roles.items())]
+            self._dismiss(self._names.pop(account_id, ""))
+            return
+        name = self._names[account_id] = account.name
+        if name in self._roles or (name not in self._unlabelled and self._admit(name) != OTHER):
+            roles = [role.name for _, role in sorted(account.roles.items())]
             observing = any(user.observed for user in account.users.values())
-            listed = names[:ROLES_PER_ACCOUNT] + [OTHER] * (len(names) > ROLES_PER_ACCOUNT)
-            self._set_roles(account.name, listed, OBSERVING if observing else PRESENT)
+            listed = roles[:ROLES_PER_ACCOUNT] + [OTHER] * (len(roles) > ROLES_PER_ACCOUNT)
+            self._set_roles(name, listed, OBSERVING if observing else PRESENT)
 
     def _admit(self, name: str) -> str:
         if len(self._roles) >= self._limit or self._cells.crowded:
+            self._unlabelled.add(name)
             name = OTHER
             self._cells["role", OTHER, OTHER].count = OBSERVING
         else:
             self._roles[name] = set()
         self._cells["account", name].count = PRESENT
         return name
+
+    def _dismiss(self, name: str) -> None:
+        # A new account of the same name may have been heard of first.
+        if name in self._names.values():
+            return
+        self._unlabelled.discard(name)
+        if name in self._roles:
+            self._set_roles(name, [], GONE)
+            del self._roles[name]
+            self._cells["account", name].count = GONE
 
     def _set_roles(self, account: str, names: list[str], state: int) -> None:
         for gone in self._roles[account].difference(names):

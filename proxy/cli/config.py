@@ -1,0 +1,44 @@
+"""The TOML file, however an editor saved it."""
+
+import codecs
+import tomllib
+from pathlib import Path
+from typing import Any
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LARGEST = 1024 * 1024
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Raises ValueError with one line, which never quotes the file: it may hold passwords."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LARGEST + 1)
+    except OSError as error:
+        raise ValueError(f"can't be read: {error.strerror}") from error
+    if len(content) > _LARGEST:
+        raise ValueError("is larger than 1 MB")
+    text = _decode(content).lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"is not valid TOML: {error}") from error
+    except RecursionError:
+        raise ValueError("is nested too deeply") from None
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None:
+        # TOML starts with an ASCII character and has no NUL, so one here means UTF-16 without a mark.
+        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(content.find(0), "utf-8")
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, errors="replace").count("\n") + 1
+        raise ValueError(f"is not {encoding.upper()} at line {line}: save it as UTF-8") from None

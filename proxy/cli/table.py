@@ -1,0 +1,86 @@
+"""The commands and their options. Each option is a flag, a variable `ROLEGATE_<NAME>` and a key of the TOML file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from proxy.cli import values
+from proxy.cli.values import address, count, name, names, path, seconds, size, switch, text
+
+COMMANDS = {
+    "serve": "run the proxy",
+    "doctor": "compare PostgreSQL's roles and grants with the policy; exit 1 if they differ",
+    "adopt": "make an existing upstream database a database of an account, in place",
+    "release": "undo an adoption",
+    "demo": "run a throw-away proxy with sample tenants and traffic",
+}
+
+_UPSTREAM = ("serve", "doctor", "adopt", "release")
+_SERVE = ("serve",)
+_RUN = ("serve", "demo")
+_ADOPTION = ("adopt", "release")
+
+
+@dataclass(frozen=True, slots=True)
+class Option:
+    key: str
+    shape: str
+    """What --help shows for the value."""
+    read: Callable[[object], object]
+    commands: tuple[str, ...]
+    help: str
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.key.replace("_", "-")
+
+    @property
+    def variable(self) -> str:
+        return "ROLEGATE_" + self.key.upper()
+
+    @property
+    def is_switch(self) -> bool:
+        return self.read is values.switch
+
+
+# fmt: off
+_ROWS = (
+    ("upstream", "DSN", text, _UPSTREAM, "a superuser's DSN for PostgreSQL 15 to 18; it may list several hosts"),
+    ("data_dir", "DIR", path, _UPSTREAM, "without --upstream: where the embedded PostgreSQL is kept"),
+    ("home_database", "NAME", name, _UPSTREAM, "the upstream database that Rolegate makes for itself"),
+    ("listen", "HOST:PORT", address, _RUN, "where clients connect"),
+    ("metrics_listen", "HOST:PORT", address, _RUN, "where /metrics, /healthz and /readyz are served"),
+    ("workers", "N", count(1, 256), _RUN, "processes that serve sessions"),
+    ("takeover", "", switch, _SERVE, "replace the proxy that is on the port, without refusing a connection"),
+    ("drain_timeout", "SECONDS", seconds(0), _SERVE, "how long open transactions get after SIGTERM or a takeover"),
+    ("default_account", "NAME", name, _SERVE, "the account of a user name that names none"),
+    ("root_password", "", text, _SERVE, "the first password of sys:root"),
+    ("tls_cert", "FILE", path, _SERVE, "the certificate chain shown to clients, in PEM"),
+    ("tls_key", "FILE", path, _SERVE, "its private key, in PEM"),
+    ("allow_plaintext", "", switch, _SERVE, "accept logins without TLS from beyond loopback"),
+    ("login_timeout", "SECONDS", seconds(0.1), _SERVE, "how long a client may take to log in"),
+    ("max_connections", "N", count(1, 100_000), _SERVE, "sessions in all"),
+    ("max_account_connections", "N", count(1, 100_000), _SERVE, "sessions of one account"),
+    ("max_statement_bytes", "SIZE", size, _SERVE, "the longest SQL text"),
+    ("pool_size", "N", count(0, 100_000), _SERVE, "idle upstream connections kept for reuse"),
+    ("pool_idle_timeout", "SECONDS", seconds(0.1), _SERVE, "how long they are kept"),
+    ("extensions", "NAME,...", names, _SERVE, "what CREATE EXTENSION may install (default: trusted ones and vector)"),
+    ("audit_log", "FILE", path, _RUN, "write a JSON line for each denial, login and policy change; - is stdout"),
+    ("audit_allowed", "", switch, _RUN, "also write a line for each allowed statement"),
+    ("metrics_accounts", "N", count(0, 5000), _SERVE, "accounts that get a label of their own in the metrics"),
+    ("fix", "", switch, ("doctor",), "repair the differences"),
+    ("account", "NAME", name, _ADOPTION, "the account"),
+    ("database", "NAME", name, _ADOPTION, "the upstream database"),
+    ("schema", "NAME", names, ("adopt",), "take only this schema; may be repeated"),
+    ("shared_schema", "NAME", names, ("adopt",), "a schema that the account may read but does not own; may be repeated"),
+    ("dry_run", "", switch, ("adopt",), "print the plan and change nothing"),
+    ("duration", "SECONDS", seconds(1), ("demo",), "stop after this long (default: 600)"),
+)
+# fmt: on
+
+OPTIONS = {row[0]: Option(*row) for row in _ROWS}
+
+WITHOUT_FLAG = {"root_password"}
+"""Any user of the machine can read a command line."""
+SECRET = {"root_password", "upstream"}
+REPEATED = {"schema", "shared_schema"}
+REQUIRED = {"account", "database"}
