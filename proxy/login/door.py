@@ -116,6 +116,11 @@ class FrontDoor:
         except CertificateError as error:
             log.error("%s; keeping the certificate that is in use", error)
 
+    async def finish_logins(self) -> None:
+        """Wait for the logins and cancel requests in progress. The time limit on each bounds the wait."""
+        while self._logins:
+            await asyncio.wait(self._logins)
+
     def close(self) -> None:
         for login in self._logins:
             login.cancel()
