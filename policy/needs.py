@@ -22,6 +22,8 @@ class Need:
     """Creating is authorised by the primary role alone."""
     of_role: int | None = None
     """Asked of this role and not of the session: what a view reads is asked of its owner."""
+    overloads: tuple[CatalogObject, ...] = ()
+    """Other functions that the call may mean. The privilege on any will do, and PostgreSQL checks the exact one."""
 
 
 @dataclass(frozen=True, slots=True)

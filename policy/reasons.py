@@ -52,6 +52,8 @@ def reason_for(account: Account, roles: frozenset[int], need: Need) -> Reason | 
     for privilege in need.alternatives:
         if reason is None or borrows(account, roles, reason):
             reason = _reason(account, roles, privilege, need.object) or reason
+    for overload in need.overloads:
+        reason = reason or _reason(account, roles, need.privilege, overload)
     return reason
 
 

@@ -1,6 +1,6 @@
 """What the proxy remembers of its own work, for the SHOW statements that report it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
@@ -65,6 +65,7 @@ def dump_need(need: Need) -> dict[str, Any]:
         "kind": target.kind,
         "temporary": target.temporary,
         "parent": target.parent.key if target.parent else None,
+        "overloads": [overload.key for overload in need.overloads],
     }
 
 
@@ -85,4 +86,5 @@ def load_need(data: dict[str, Any]) -> Need:
         parent=parent,
     )
     alternatives = tuple(map(Privilege, data["alternatives"]))
-    return Need(Privilege(data["privilege"]), target, alternatives, data["primary_only"], data["of_role"])
+    overloads = tuple(replace(target, key=key) for key in data["overloads"])
+    return Need(Privilege(data["privilege"]), target, alternatives, data["primary_only"], data["of_role"], overloads)

@@ -188,8 +188,6 @@ class AlterUser(Change):
     observed: bool | None = None
     comment: str | None = None
     if_exists: bool = False
-    or_role: bool = False
-    """Written as ALTER ROLE, which pg_dumpall also emits for roles, with options that change nothing."""
 
     @property
     def passwords(self) -> tuple[str, ...]:

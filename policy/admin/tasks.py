@@ -43,7 +43,8 @@ def dump(task: Task) -> dict[str, Any]:
 def load(data: dict[str, Any]) -> Task:
     values = {name: value for name, value in data.items() if name != "task"}
     if data["task"] == "set_owner":
-        return SetOwner(**values | {"type": ObjectType(values["type"])})
+        values["type"] = ObjectType(values["type"])
+        return SetOwner(**values)
     if data["task"] == "reassign":
         return Reassign(**values)
     raise ValueError(f"unknown task {data['task']!r}")

@@ -1,0 +1,54 @@
+"""Creating, renaming and dropping databases."""
+
+from dataclasses import replace
+
+from policy.admin import statements as s
+from policy.admin.changes.draft import Draft
+from policy.decision import Denied
+from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
+from policy.login import find_database
+from policy.model import FIRST_DATABASE, Database, Placement
+from policy.privileges import Privilege
+
+DUPLICATE_DATABASE = "42P04"
+OBJECT_IN_USE = "55006"
+
+
+def create_database(draft: Draft, change: s.CreateDatabase) -> None:
+    draft.require(Privilege.CREATE_DATABASE, draft.account, creating=True)
+    if draft.account.database_named(change.name):
+        draft.exists(DUPLICATE_DATABASE, "database", change.name, change.if_not_exists)
+        return
+    owner = draft.actor.primary if change.owner is None else draft.role(change.owner).id
+    placement = Placement.DEDICATED if change.dedicated else Placement.SHARED
+    draft.put(Database(next(draft.ids), change.name, owner, placement))
+
+
+def rename_database(draft: Draft, change: s.Rename) -> None:
+    database = find_database(draft.account, change.name)
+    draft.require(Privilege.OWNERSHIP, database)
+    _refuse_if_needed(draft, database, "renamed")
+    if draft.account.database_named(change.new_name):
+        draft.exists(DUPLICATE_DATABASE, "database", change.new_name, False)
+    draft.put(replace(database, name=change.new_name))
+
+
+def drop_database(draft: Draft, name: str) -> None:
+    database = find_database(draft.account, name)
+    draft.require(Privilege.DROP_DATABASE, database)
+    _refuse_if_needed(draft, database, "dropped")
+    if database.placement is Placement.ADOPTED:
+        hint = "Others may use it directly. An operator can take it out of the account with `rolegate release`."
+        raise SqlError(OBJECT_IN_USE, f'database "{name}" is adopted, and can\'t be dropped', hint=hint)
+    draft.update(
+        databases={each.id: each for each in draft.account.databases.values() if each != database},
+        grants=tuple(grant for grant in draft.account.grants if grant.level.database != database.id),
+    )
+
+
+def _refuse_if_needed(draft: Draft, database: Database, action: str) -> None:
+    if database.id == draft.actor.database:
+        raise SqlError(OBJECT_IN_USE, f"the currently open database can't be {action}")
+    if database.name == FIRST_DATABASE:
+        detail = "It is where a login that names no database lands."
+        raise Denied(INSUFFICIENT_PRIVILEGE, f'database "{FIRST_DATABASE}" can\'t be {action}', detail=detail)
