@@ -105,7 +105,7 @@ class Lookup(NamedTuple):
     """A question for the catalog.
 
     With `database`, schema names are the client's. Without, they are as in the text that is sent upstream, and no
-    schema means the session's search path.
+    schema means the session's search path. An empty schema is the one in which an unqualified CREATE lands.
     """
 
     space: Space

@@ -29,8 +29,9 @@ class Access:
     """Reading or writing the rows of a relation."""
 
     relation: Lookup
-    privileges: tuple[Privilege, ...]
+    privilege: Privilege
     mentions: tuple[Mention, ...] = ()
+    """If there are any, the privilege is needed only if one of them turns out to mean this relation."""
     given: frozenset[str] | int = 0
     """The columns for which an INSERT has values: by name, or how many from the left."""
     defaulted: frozenset[str | int] = frozenset()
@@ -45,7 +46,6 @@ class AnyOf:
 
     relation: Lookup
     privileges: tuple[Privilege, ...]
-    deferred: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -35,6 +35,9 @@ class Effect(IntFlag):
     """Visits every table of the upstream database. Its warnings name those that it skips, other tenants' too."""
 
 
+UNSEEN_CODE = Effect.PROCEDURAL | Effect.SETTINGS | Effect.DDL
+
+
 @dataclass(frozen=True, slots=True)
 class Statement:
     command: str

@@ -1,4 +1,4 @@
-"""A lexer for text that may not be valid SQL. It finds the same literals and comments as PostgreSQL's, and never fails."""
+"""A lexer for text that may not be valid SQL. It finds literals and comments as PostgreSQL does, and never fails."""
 
 import re
 from collections.abc import Iterator

@@ -155,8 +155,10 @@ def _limit_repetition(text: str) -> None:
 
     The JSON of `SET (a, b, c) = source` repeats the source for each column. Nested, that grows exponentially.
     """
-    # For each open bracket: how often its contents repeat, its commas so far, and whether a SET list is in it.
-    outer: list[tuple[int, int, bool]] = []
+    if len(text) << min(text.count(","), 32) < MAX_REPEATED_TOKENS:
+        return
+    # `copies` is how often the token at hand repeats, and `base` how often the brackets around it do.
+    outer: list[tuple[int, int, int, bool]] = []
     base = copies = 1
     commas = closed = repeated = 0
     assigning = False
@@ -166,13 +168,11 @@ def _limit_repetition(text: str) -> None:
             raise SqlError(TOO_COMPLEX, "statement assigns too much to lists of columns", hint="Assign them singly.")
         width, closed = closed, 0
         if token.value in ("(", "["):
-            outer.append((base, commas, assigning))
-            outer.append((copies, 0, False))
+            outer.append((base, copies, commas, assigning))
             base, commas, assigning = copies, 0, False
         elif token.value in (")", "]") and outer:
             closed = commas + 1
-            copies = outer.pop()[0]
-            base, commas, assigning = outer.pop()
+            base, copies, commas, assigning = outer.pop()
         elif token.value in (",", ";"):
             commas += 1
             copies = base
