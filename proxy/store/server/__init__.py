@@ -1,0 +1,1 @@
+"""Reaching the upstream server on administrative connections, and installing Rolegate there."""

@@ -1,0 +1,139 @@
+"""Creates the home database, and installs Rolegate in an upstream database. Several processes may do so at once."""
+
+import hashlib
+import secrets
+
+import asyncpg
+
+from proxy import catalog, describe, wall
+from proxy.naming import Naming
+from proxy.store.errors import StartupError
+from proxy.store.keys import Keys
+from proxy.store.server import migrations
+from proxy.store.server.primary import Connection, Primary
+
+SUPPORTED_SERVERS = range(15, 19)
+_FIRST_START_LOCK = int.from_bytes(b"rolegate")
+"""Until there is a secret, there are no tenants who could hold this."""
+
+_HAS_CONTENTS = """
+    SELECT EXISTS (SELECT FROM pg_class WHERE oid >= 16384) OR EXISTS (SELECT FROM pg_proc WHERE oid >= 16384)
+"""
+# Default privileges of an adopted database may have given away what the migrations created.
+_STRAY_GRANTS = """
+    SELECT format('REVOKE ALL ON %s %s FROM %s', kind, name,
+                  CASE WHEN grantee = 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+    FROM (SELECT 'TABLE', oid::regclass::text, relowner, relacl FROM pg_class
+          WHERE relnamespace = 'rolegate'::regnamespace
+          UNION ALL
+          SELECT 'ROUTINE', oid::regprocedure::text, proowner, proacl FROM pg_proc
+          WHERE pronamespace = 'rolegate'::regnamespace
+          UNION ALL
+          SELECT 'SCHEMA', nspname, nspowner, nspacl FROM pg_namespace WHERE nspname = 'rolegate'
+         ) AS made (kind, name, owner, acl), aclexplode(acl)
+    WHERE grantee <> owner
+"""
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+async def open_home(primary: Primary, home: str, *, create: bool) -> tuple[Naming, Keys]:
+    """Check the server, and create or upgrade the policy store."""
+    if not 0 < len(home.encode()) < 64 or "\0" in home or home in ("postgres", "template0", "template1"):
+        raise StartupError("the home database needs a name of its own, of 1 to 63 bytes")
+    connection = await primary.find(home, primary.dsn.database)
+    try:
+        major = connection.get_server_version().major
+        if major not in SUPPORTED_SERVERS:
+            raise StartupError(f"the upstream is PostgreSQL {major}; Rolegate needs 15 to 18")
+        exists = await connection.fetchval("SELECT current_database()") == home
+        if not create and not (exists and await migrations.versions(connection, home)):
+            raise StartupError(f'Rolegate is not installed in a database "{home}" there: check --home-database')
+        if not exists:
+            await _create_database(connection, home)
+            await connection.close()
+            connection = await primary.connect(home)
+        if not await migrations.versions(connection, home):
+            await _found(connection, home)
+        if migrations.HOME not in await migrations.versions(connection, home):
+            raise StartupError(f"database \"{home}\" is a tenant's, and can't be the home database")
+        prefix, secret = (await connection.fetch("SELECT prefix, secret FROM rolegate.installation"))[0]
+        return Naming(prefix, home), Keys(secret)
+    finally:
+        connection.terminate()
+
+
+async def install(connection: Connection, database: str, naming: Naming, keys: Keys) -> None:
+    """Install or upgrade everything that an upstream database needs. The caller resets the connection."""
+    await _lock(connection, keys.install_lock)
+    async with connection.transaction():
+        installed = await migrations.versions(connection, database)
+        if installed and await connection.fetchval("SELECT prefix FROM rolegate.secret") != naming.prefix:
+            raise StartupError(f'database "{database}" belongs to another installation of Rolegate')
+        await migrations.migrate(connection, migrations.LOCAL, installed.get(migrations.LOCAL, 0))
+        if database == naming.home:
+            await migrations.migrate(connection, migrations.HOME, installed[migrations.HOME])
+        if not installed:
+            await _enrol(connection, naming, keys)
+    await wall.install(connection, naming)
+    await describe.install(connection, naming)
+    adopted = database != naming.home and not database.startswith(f"{naming.prefix}_")
+    await catalog.install(connection, naming, adopted=adopted)
+
+
+async def _lock(connection: Connection, key: int) -> None:
+    # The idle timeout frees the lock if this process freezes.
+    await connection.execute("SET idle_session_timeout = '20s'; SET lock_timeout = '120s'")
+    await connection.execute("SELECT pg_advisory_lock($1)", key)
+    await connection.execute("RESET lock_timeout")
+
+
+async def _create_database(connection: Connection, home: str) -> None:
+    create = f"CREATE DATABASE {quoted(home)} TEMPLATE template0 ENCODING 'UTF8'"
+    await connection.execute("SET lock_timeout = '120s'")
+    try:
+        try:
+            await connection.execute(create)
+        except asyncpg.InvalidParameterValueError:
+            await connection.execute(create + " LOCALE 'C'")  # The server's locale has another encoding.
+    except (asyncpg.DuplicateDatabaseError, asyncpg.UniqueViolationError):
+        pass
+
+
+async def _found(connection: Connection, home: str) -> None:
+    """Make a new installation, all in one transaction."""
+    await _lock(connection, _FIRST_START_LOCK)
+    async with connection.transaction():
+        if await migrations.versions(connection, home):
+            return
+        if await connection.fetchval(_HAS_CONTENTS):
+            raise StartupError(f'database "{home}" holds other data: name another with --home-database')
+        if await connection.fetchval("SHOW server_encoding") != "UTF8":
+            raise StartupError(f'database "{home}" must have the encoding UTF8')
+        naming, keys = Naming("rg" + secrets.token_hex(4), home), Keys(secrets.token_bytes(32))
+        await migrations.migrate(connection, migrations.LOCAL, 0)
+        await migrations.migrate(connection, migrations.HOME, 0)
+        await connection.execute(
+            "INSERT INTO rolegate.installation (prefix, secret) VALUES ($1, $2)", naming.prefix, keys.secret
+        )
+        await connection.execute(f"CREATE ROLE {naming.prefix}_tenant NOLOGIN")
+        await _enrol(connection, naming, keys)
+
+
+async def _enrol(connection: Connection, naming: Naming, keys: Keys) -> None:
+    """Tie a newly migrated database to this installation."""
+    for (revoke,) in await connection.fetch(_STRAY_GRANTS):
+        await connection.execute(revoke)
+    await connection.execute(
+        "INSERT INTO rolegate.secret VALUES ($1, $2, $3, $4, $5)",
+        naming.prefix,
+        hashlib.sha256(keys.session).digest(),
+        *keys.token,
+        keys.channel,
+    )
+    await connection.execute(
+        f"GRANT USAGE ON SCHEMA rolegate TO {naming.prefix}_tenant;"
+        f"GRANT EXECUTE ON FUNCTION rolegate.write_outbox TO {naming.prefix}_tenant"
+    )
