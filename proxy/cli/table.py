@@ -71,7 +71,7 @@ _ROWS = (
     ("account", "NAME", name, _ADOPTION, "the account"),
     ("database", "NAME", name, _ADOPTION, "the upstream database"),
     ("schema", "NAME", names, ("adopt",), "take only this schema; may be repeated"),
-    ("shared_schema", "NAME", names, ("adopt",), "a schema that the account may read but does not own; may be repeated"),
+    ("shared_schema", "NAME", names, ("adopt",), "a schema that the account may only read; may be repeated"),
     ("dry_run", "", switch, ("adopt",), "print the plan and change nothing"),
     ("duration", "SECONDS", seconds(1), ("demo",), "stop after this long (default: 600)"),
 )

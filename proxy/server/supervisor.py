@@ -33,7 +33,7 @@ Companion = Callable[["Supervisor"], Coroutine[Any, Any, None]]
 
 class Supervisor:
     def __init__(self, settings: Settings, ports: Ports, audit: AuditFile | None, embedded: Embedded | None) -> None:
-        self._settings = settings
+        self.settings = settings
         self._ports = ports
         self._audit = audit
         self._embedded = embedded
@@ -45,13 +45,13 @@ class Supervisor:
     async def run(self, once_serving: Companion) -> None:
         """Serve until a signal, a successor or `stop` ends it. `once_serving` runs meanwhile."""
         loop = asyncio.get_running_loop()
-        loop.add_signal_handler(signal.SIGTERM, self.stop, Drain(self._settings.drain_timeout))
+        loop.add_signal_handler(signal.SIGTERM, self.stop, Drain(self.settings.drain_timeout))
         loop.add_signal_handler(signal.SIGINT, self.stop, Drain(0))
         loop.add_signal_handler(signal.SIGHUP, self._reload)
         _raise_descriptor_limit()
         with tempfile.TemporaryDirectory(prefix="rolegate-", dir=_memory_folder()) as directory:
-            for number in range(self._settings.workers):
-                self._slots.append(Slot(number, self._settings, self._ports.clients, self._audit, Path(directory)))
+            for number in range(self.settings.workers):
+                self._slots.append(Slot(number, self.settings, self._ports.clients, self._audit, Path(directory)))
             workers = asyncio.gather(*(slot.keep_filled() for slot in self._slots))
             try:
                 await self._serve(once_serving)
@@ -110,7 +110,7 @@ class Supervisor:
         await self._ports.await_successor()
         log.info("a new proxy has taken over the port")
         await asyncio.to_thread(self._endpoints.stop)
-        self.stop(Drain(self._settings.drain_timeout, TAKEOVER_LINGER))
+        self.stop(Drain(self.settings.drain_timeout, TAKEOVER_LINGER))
 
     async def _keep_embedded(self) -> None:
         while self._embedded is not None:

@@ -1,0 +1,51 @@
+# `make run` and `make test` need only Python 3.11+ and make. Pass options with ARGS, as in
+#   make run ARGS="--listen 127.0.0.1:7432"      make test ARGS="-k revoke"
+
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+JOBS ?= auto
+
+.PHONY: run demo test lint format dashboard pins
+
+run: .venv/installed
+	@exec $(BIN)/rolegate serve $(ARGS)
+
+demo: .venv/installed
+	@exec $(BIN)/rolegate demo $(ARGS)
+
+test: lint
+	$(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: .venv/installed-dev
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+dashboard: .venv/installed-dev
+	$(BIN)/python grafana/generate.py > grafana/dashboards/rolegate.json
+
+# Record the versions that .venv holds.
+pins:
+	{ echo '# The versions that make installs. Written by `make pins`.'; \
+	  $(BIN)/python -m pip list --format freeze --exclude rolegate --exclude pip --exclude setuptools; } > constraints.txt
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit("Rolegate needs Python 3.11+: try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	@echo "Setting up .venv"
+	@$(PYTHON) -m venv .venv
+
+# The machine may have no PostgreSQL client, so the embedded server's are linked into .venv/bin.
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@$(INSTALL) --editable .
+	@programs="$$($(BIN)/python -c 'from proxy.embedded import wheel_bin; print(wheel_bin())')" && \
+	  for name in psql pgbench pg_dump pg_dumpall pg_restore; do ln -sf "$$programs/$$name" $(BIN)/$$name; done
+	@touch $@
+
+.venv/installed-dev: .venv/installed
+	$(INSTALL) --editable '.[dev]'
+	@touch $@
