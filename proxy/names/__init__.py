@@ -1,0 +1,23 @@
+"""Translation between the names that a client uses and the names upstream."""
+
+from proxy.names.channels import client_channel, upstream_channel
+from proxy.names.namemap import NameMap
+from proxy.names.paths import DEFAULT_PATH, client_path, split_path, upstream_path
+from proxy.names.replies import row_to_client, to_client
+from proxy.names.rewrite.source import prepare_text
+from proxy.names.translation import Translation, translate
+
+__all__ = [
+    "DEFAULT_PATH",
+    "NameMap",
+    "Translation",
+    "client_channel",
+    "client_path",
+    "prepare_text",
+    "row_to_client",
+    "split_path",
+    "to_client",
+    "translate",
+    "upstream_channel",
+    "upstream_path",
+]

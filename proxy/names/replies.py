@@ -1,0 +1,101 @@
+"""Upstream names in PostgreSQL's own prose (errors, notices, plans), put back into the client's."""
+
+import json
+import re
+from collections.abc import Callable, Mapping
+from xml.sax.saxutils import escape
+
+from proxy.names.namemap import NameMap
+from proxy.names.paths import MARKER, client_path
+from proxy.names.quoting import quote_name
+from proxy.names.translation import Translation
+from proxy.naming import upstream_schema
+
+_UPSTREAM_NAME = re.compile(
+    r"""(?<![A-Za-z0-9_$]) (?:
+        (?P<schema> rg_(?P<database>[0-9]{1,19})_[0-9a-f]{16} | rolegate_information | rolegate_extensions )\b
+      | rolegate_catalog\."(?P<keyword> current_user | session_user | current_role | user | current_catalog )"\(\)
+      | (?P<replacement> rolegate_catalog\. (?:(?:client_text|upstream_name|upstream_namespace|upstream_role)(?=\())? )
+      | (?P<catalog> rolegate_catalog )\b
+      | (?P<channel> rg_[0-9]+: )
+    ) | (?P<original> \n--rg:[0-9a-f]*+ )""",
+    re.VERBOSE,
+)
+_FIXED_SCHEMAS = {"rolegate_information": "information_schema", "rolegate_extensions": "public"}
+
+
+def _escape_json(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)[1:-1]
+
+
+_PLAN_ESCAPES: dict[str, Callable[[str], str]] = {"json": _escape_json, "yaml": _escape_json, "xml": escape}
+
+
+def to_client(text: str, names: NameMap, translation: Translation | None, schemas: Mapping[str, str]) -> str:
+    """For a field of an error or a notice. `schemas` has the client's name for each known upstream schema."""
+    return _restore(text, names, translation, schemas, str)
+
+
+def row_to_client(text: str, names: NameMap, translation: Translation, schemas: Mapping[str, str]) -> str:
+    """For a value in the result of a statement with `Translation.rewrites_rows`."""
+    if translation.rows == "search_path":
+        return client_path(text) if MARKER in text else text
+    return _restore(text, names, translation, schemas, _PLAN_ESCAPES.get(translation.rows or "", str))
+
+
+def _restore(
+    text: str, names: NameMap, translation: Translation | None, schemas: Mapping[str, str], fit: Callable[[str], str]
+) -> str:
+    def restore(match: re.Match[str]) -> str:
+        if match["keyword"]:
+            return match["keyword"].upper()
+        if match["catalog"]:
+            return "pg_catalog"
+        if not match["schema"]:
+            return ""
+        parts = _client_schema(match, names, translation, schemas)
+        # Messages put a whole name in quotes, as it is. Types, functions and plans quote each part as SQL does.
+        if (
+            match[0] == text
+            or text[match.start() - 1 : match.start()] == '"'
+            or text.endswith("schema ", 0, match.start())
+        ):
+            return fit(".".join(parts))
+        return fit(".".join(map(quote_name, parts)))
+
+    if "rg_" in text or "rolegate_" in text or "--rg:" in text:
+        text = _UPSTREAM_NAME.sub(restore, text)
+    text = text.replace(
+        f'database "{names.naming.upstream_database(names.database)}"', f'database "{names.database.name}"'
+    )
+    return _restore_principals(text, names, fit) if names.naming.prefix in text else text
+
+
+def _client_schema(
+    match: re.Match[str], names: NameMap, translation: Translation | None, schemas: Mapping[str, str]
+) -> tuple[str, ...]:
+    upstream = match["schema"]
+    if translation and upstream in translation.schemas:
+        return translation.schemas[upstream]
+    if not match["database"]:
+        return (_FIXED_SCHEMAS[upstream],)
+    database = names.account.databases.get(int(match["database"]))
+    if database is None:
+        return (upstream,)
+    name = schemas.get(upstream) or ("public" if upstream == upstream_schema(database, "public") else upstream)
+    return (name,) if database.id == names.database.id else (database.name, name)
+
+
+def _restore_principals(text: str, names: NameMap, fit: Callable[[str], str]) -> str:
+    account = names.account
+    kinds = {"u": account.users, "b": account.users, "r": account.roles, "o": account.roles, "db": account.databases}
+
+    def restore(match: re.Match[str]) -> str:
+        number = int(match[2])
+        if match[1] == "d":
+            database = account.databases.get(number)
+            return fit(account.roles[database.owner].name) if database else match[0]
+        found = kinds[match[1]].get(number)  # type: ignore[attr-defined]
+        return fit(found.name) if found else match[0]
+
+    return re.sub(rf"\b{re.escape(names.naming.prefix)}_(db|[ubrod])([0-9]{{1,19}})(?:_[0-9]+)?\b", restore, text)

@@ -1,0 +1,1 @@
+"""Finding the names in a statement. The tree says what each name is, and the text is only ever spliced."""

@@ -1,0 +1,73 @@
+"""One statement, translated."""
+
+import re
+from bisect import bisect_right
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from policy.objects import Catalog
+from policy.sql.tree import Node
+from proxy.names.namemap import NameMap
+from proxy.names.rewrite import grammar
+from proxy.names.rewrite.bodies import rewrite_with_bodies
+from proxy.names.rewrite.draft import Context, Draft
+from proxy.names.rewrite.edits import Shift, splice
+from proxy.names.rewrite.source import Source
+
+_PLAIN_STATEMENTS = frozenset({"SelectStmt", "InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "TransactionStmt"})
+_QUALIFIED_OR_ESCAPED = re.compile(r'\.(?![0-9])|&"')
+_WORD = re.compile(r"[a-z_][a-z_0-9]*")
+
+
+@dataclass(frozen=True, slots=True)
+class Translation:
+    text: str
+    reads_literals: bool = False
+    """Another value of a literal could give another translation. If not, every literal is kept and none is added."""
+    stable: bool = True
+    """False if it depended on the user or on the catalog."""
+    rows: str | None = None
+    """If the result holds upstream names: the format of a plan, or `search_path`."""
+    schemas: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """How the client wrote each upstream schema, which need not exist."""
+    long_channels: Mapping[str, str] = field(default_factory=dict)
+    """For `client_channel`."""
+    shifts: tuple[Shift, ...] = ()
+
+    @property
+    def rewrites_rows(self) -> bool:
+        return self.rows is not None
+
+    def client_position(self, position: int) -> int:
+        """An error's position in the client's text. Both count characters from 1."""
+        index = bisect_right(self.shifts, position - 1, key=lambda shift: shift.start) - 1
+        if index < 0:
+            return position
+        shift = self.shifts[index]
+        return shift.client_start + 1 if position <= shift.end else position - shift.end + shift.client_end
+
+
+def translate(text: str, node: Node, names: NameMap, catalog: Catalog) -> Translation:
+    """Translate the one statement in `text`, whose tree is `node`."""
+    if _nothing_to_translate(text, node, names):
+        return Translation(text)
+    context = Context(names, catalog)
+    draft = Draft(Source(text), context)
+    rewrite_with_bodies(draft, node)
+    translated, shifts = splice(text, draft.edits)
+    return Translation(
+        translated, context.reads_literals, context.stable, context.rows, context.schemas, context.long_channels, shifts
+    )
+
+
+def _nothing_to_translate(text: str, node: Node, names: NameMap) -> bool:
+    """Spares most short statements the walk over their tree."""
+    if _PLAIN_STATEMENTS.isdisjoint(node) or _QUALIFIED_OR_ESCAPED.search(text):
+        return False
+    return _notable_words(names.builtins.relations, names.builtins.functions).isdisjoint(_WORD.findall(text.lower()))
+
+
+@lru_cache(maxsize=8)
+def _notable_words(relations: frozenset[str], functions: frozenset[str]) -> frozenset[str]:
+    return grammar.NOTABLE_WORDS | relations | functions
