@@ -11,9 +11,10 @@ CREATE TABLE rolegate.principal (
     id bigint,                     -- the user's or the role's id; for an owner, its role's
     name text,                     -- the client's name for that user or role
     database_id bigint,            -- for an owner or a schema_owner
-    details jsonb NOT NULL DEFAULT '{}'
+    details jsonb NOT NULL DEFAULT '{}'  -- a user's "locked" and "observed"; the "original" of a stand-in
 );
 CREATE INDEX ON rolegate.principal (account_id);
+CREATE INDEX ON rolegate.principal (database_id) WHERE details ? 'original';
 
 -- All of an account's databases, wherever they live.
 CREATE TABLE rolegate.database (
@@ -23,8 +24,12 @@ CREATE TABLE rolegate.database (
     name text NOT NULL,
     owner_id bigint NOT NULL,
     upstream name NOT NULL,
-    translated boolean NOT NULL    -- whether its schemas have other names upstream
+    translated boolean NOT NULL,   -- whether its schemas have other names upstream
+    adopted boolean NOT NULL DEFAULT false,
+    admin_id bigint,               -- the account's admin role, which owns whatever no other role does
+    restricted boolean NOT NULL DEFAULT false
 );
+CREATE INDEX ON rolegate.database (upstream) WHERE NOT translated;
 CREATE INDEX ON rolegate.database (account_id);
 
 -- One row for each privilege that an upstream role holds in a database that lives here.
@@ -36,7 +41,7 @@ CREATE TABLE rolegate.rule (
     privilege text NOT NULL,       -- as in GRANT; ALL on a DATABASE is full development access
     grantee name NOT NULL
 );
-CREATE INDEX ON rolegate.rule (database_id);
+CREATE INDEX ON rolegate.rule (database_id, object_key, object_type);
 
 -- The rest is recorded only here, in the transaction that makes the object.
 
@@ -49,6 +54,8 @@ CREATE TABLE rolegate.schema (
     name text NOT NULL,
     owner_id bigint NOT NULL,
     read_only boolean NOT NULL DEFAULT false,  -- an adopted schema that several accounts may read
+    original_owner name,           -- of an adopted schema
+    had_acl boolean,               -- whether it had an explicit ACL when it was adopted
     UNIQUE (database_id, name)
 );
 CREATE INDEX ON rolegate.schema (upstream);
@@ -57,7 +64,9 @@ CREATE INDEX ON rolegate.schema (upstream);
 CREATE TABLE rolegate.object (
     key bigint PRIMARY KEY DEFAULT nextval('rolegate.key'),
     relation regclass UNIQUE,
-    routine regprocedure UNIQUE
+    routine regprocedure UNIQUE,
+    original_owner name,           -- as for a schema
+    had_acl boolean
 );
 
 -- The extensions that a database has asked for. In the home database each is installed once, for all.

@@ -1,0 +1,233 @@
+"""Makes PostgreSQL agree with one account's policy.
+
+Every step compares before it acts, so a run that is cut short is finished by the next. Nothing waits long for a client:
+what is locked is left for later. A run reads only its own account's roles and objects.
+"""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+
+import asyncpg
+
+from policy.admin.tasks import Reassign, SetOwner, Task
+from policy.model import Account
+from proxy.wall.mirror import Mirror, forget
+from proxy.wall.plan import DatabaseRow, Principal, derive
+from proxy.wall.roles import membership_differences, role_differences
+from proxy.wall.upstream import Cluster, Connection, Difference, Repairs, call, identifier
+
+_RESTITUTION_ROUNDS = (1, 2, 3, 4)
+
+_END_SESSIONS = """
+    SELECT pg_terminate_backend(a.pid) FROM pg_stat_get_activity(NULL) a JOIN pg_authid r ON r.oid = a.usesysid
+    WHERE r.rolname = ANY ($1::name[])
+"""
+
+
+async def converge(cluster: Cluster, account_id: int, account: Account | None, tasks: Sequence[Task] = ()) -> bool:
+    """Returns False if something was locked: call it again, with the same tasks. One account's runs must not overlap."""
+    repairs = Repairs(fix=True)
+    await Convergence(cluster, account_id, account, tasks, repairs).run()
+    return repairs.complete
+
+
+class Convergence:
+    def __init__(
+        self, cluster: Cluster, account_id: int, account: Account | None, tasks: Sequence[Task], repairs: Repairs
+    ) -> None:
+        self._cluster = cluster
+        self._naming = cluster.naming
+        self._account_id = account_id
+        self._account = account
+        self._tasks = [task for task in tasks if task.account == account_id]
+        self._repairs = repairs
+        self._plan = derive(account, cluster.naming)
+
+    async def run(self) -> None:
+        plan, repairs, home_name = self._plan, self._repairs, self._naming.home
+        async with self._cluster.connect(home_name) as home:
+            # The home database's copy lists all of the account's roles, so it commits together with new ones.
+            async with home.transaction():
+                mirror = await Mirror.read(home, self._account_id, plan)
+                gone, dropped = mirror.gone_principals(plan), mirror.gone_databases(plan)
+                if (
+                    await repairs.make(home, await role_differences(home, self._cluster, plan), "2s")
+                    or mirror.principals
+                ):
+                    await self._copy(home, mirror, home_name)
+                    await repairs.make(home, await membership_differences(home, self._cluster, plan, gone), "2s")
+
+            await self._visit(home, home_name, gone, dropped)
+            for upstream in sorted({database.upstream for database in (*plan.databases, *dropped)} - {home_name}):
+                async with self._reach(home, upstream, dropped) as connection:
+                    if connection is not None:
+                        async with connection.transaction():
+                            await self._copy(
+                                connection, await Mirror.read(connection, self._account_id, plan), upstream
+                            )
+                        await self._visit(connection, upstream, gone, dropped)
+            if gone or dropped:
+                await self._drop_roles(home, gone, dropped)
+
+    async def _copy(self, connection: Connection, mirror: Mirror, upstream: str) -> None:
+        if mirror.is_current(self._plan, upstream):
+            return
+        self._repairs.found.append(f"the copy of the policy in database {upstream} is out of date")
+        if not self._repairs.fix:
+            return
+        await mirror.write(connection, self._plan, upstream)
+        known = {database.id for database in mirror.databases}
+        for database in self._plan.databases:
+            if database.upstream == upstream and database.id not in known and not database.adopted:
+                # Only once: as in PostgreSQL, the schema may be dropped later.
+                await connection.execute(
+                    "SELECT rolegate_wall.add_schema($1, 'public', $2)"
+                    " WHERE NOT EXISTS (SELECT FROM rolegate.schema WHERE database_id = $1)",
+                    database.id,
+                    database.owner_id,
+                )
+
+    @asynccontextmanager
+    async def _reach(
+        self, home: Connection, upstream: str, dropped: list[DatabaseRow]
+    ) -> AsyncIterator[Connection | None]:
+        """Connect to another upstream database, after creating it if need be. None if it is gone."""
+        row = next(database for database in (*self._plan.databases, *dropped) if database.upstream == upstream)
+        exists = await home.fetchval("SELECT EXISTS (SELECT FROM pg_database WHERE datname = $1)", upstream)
+        if row in dropped and not row.adopted:
+            if exists and self._note(f"database {upstream} should have been dropped"):
+                await self._outside_transaction(home, f"DROP DATABASE {identifier(upstream)} WITH (FORCE)")
+            exists = False
+        elif not exists and row not in dropped and self._note(f"database {upstream} is missing") and not row.adopted:
+            exists = await self._outside_transaction(home, f"CREATE DATABASE {identifier(upstream)} TEMPLATE template0")
+        if not exists:
+            yield None
+            return
+        if not row.adopted:
+            await self._repairs.make_from(
+                home,
+                "SELECT format('everyone may connect to %I', $1::text),"
+                " format('REVOKE ALL ON DATABASE %I FROM PUBLIC', $1)"
+                " WHERE has_database_privilege('public', $1, 'CONNECT, TEMPORARY, CREATE')",
+                upstream,
+            )
+        async with self._cluster.connect(upstream) as connection:
+            ready = await connection.fetchval("SELECT to_regnamespace('rolegate_wall') IS NOT NULL")
+            new = not ready or not await connection.fetchval(
+                "SELECT EXISTS (SELECT FROM rolegate.database WHERE id = $1)", row.id
+            )
+            if not new or (ready and not self._repairs.fix):
+                yield connection
+                return
+        if row in dropped or not self._note(f"database {upstream} is not set up"):
+            yield None
+            return
+        await self._cluster.prepare(upstream)
+        async with self._cluster.connect(upstream) as connection:
+            yield connection
+
+    async def _visit(
+        self, connection: Connection, upstream: str, gone: list[Principal], dropped: list[DatabaseRow]
+    ) -> None:
+        """Everything that is local to one upstream database."""
+        repairs = self._repairs
+        here = sorted(database.id for database in self._plan.databases if database.upstream == upstream)
+        for database in dropped:
+            if database.upstream == upstream:
+                await self._remove(connection, database)
+        transfers = [
+            self._transfer(task) for task in self._tasks if isinstance(task, SetOwner) and task.database in here
+        ]
+        if await repairs.make(connection, transfers) and (gone or dropped):
+            await self._vacate(connection, upstream, here, gone, dropped)
+        for drift in ("ownership_drift", "grant_drift"):
+            query = f"SELECT found.* FROM unnest($1::bigint[]) AS id, rolegate_wall.{drift}(id) AS found"
+            await repairs.make_from(connection, query, here)
+        if repairs.fix and (transfers or gone):
+            await connection.execute("SELECT rolegate_wall.announce(id) FROM unnest($1::bigint[]) AS id", here)
+        if repairs.fix and repairs.complete and upstream != self._naming.home:
+            # A database that the account has left keeps no trace of it.
+            mirror = await Mirror.read(connection, self._account_id, self._plan)
+            plan = self._plan if here else derive(None, self._naming)
+            if not here or mirror.gone_principals(plan) or mirror.gone_databases(plan):
+                await forget(connection, mirror.gone_principals(plan), mirror.gone_databases(plan))
+
+    async def _remove(self, connection: Connection, database: DatabaseRow) -> None:
+        """Drop a database's schemas. Adopted ones were there before Rolegate, and are given back instead."""
+        if not database.adopted:
+            await self._repairs.make_from(connection, "SELECT * FROM rolegate_wall.demolition($1)", database.id)
+            return
+        for number in _RESTITUTION_ROUNDS:
+            query = "SELECT * FROM rolegate_wall.restitution($1, $2)"
+            if not await self._repairs.make_from(connection, query, database.id, number):
+                return
+
+    def _transfer(self, task: SetOwner) -> Difference:
+        role, _ = self._successor(task.role)
+        return Difference(
+            None, call("set_owner", task.database, task.type.value, task.key, task.oid, role, task.trusted)
+        )
+
+    def _successor(self, role: int | None) -> tuple[int, int | None]:
+        """The role itself if it exists, or else the one that has inherited from it, and that one's keeper."""
+        assert self._account is not None
+        heirs = {task.role: task for task in self._tasks if isinstance(task, Reassign)}
+        keeper = None
+        while role is None or role not in self._account.roles:
+            task = heirs.pop(role or 0, None)
+            if task is None:
+                return self._account.admin_role, None
+            role, keeper = task.heir, keeper or task.keeper
+        return role, keeper if keeper in self._account.roles else None
+
+    async def _vacate(
+        self, connection: Connection, upstream: str, here: list[int], gone: list[Principal], dropped: list[DatabaseRow]
+    ) -> None:
+        """Pass on or drop what the roles that are going own in this upstream database."""
+        if not self._repairs.complete and any(database.adopted for database in dropped):
+            return  # Their owner roles may still own what has to be given back.
+        naming, steps = self._naming, []
+        for principal in gone:
+            heir = keeper = None
+            if self._account is not None and principal.database_id in (None, *self._account.databases):
+                role, kept_by = self._successor(principal.id if principal.kind in ("role", "owner") else None)
+                if principal.database_id is None:
+                    heir, keeper = naming.role(role), naming.role(kept_by) if kept_by else None
+                else:
+                    heir = naming.owner(role, principal.database_id)
+                    keeper = naming.owner(kept_by, principal.database_id) if kept_by else None
+                if principal.kind == "role":
+                    schemas = f"database_id = ANY ('{{{','.join(map(str, here))}}}') AND owner_id = {principal.id}"
+                    steps.append(f"UPDATE rolegate.schema SET owner_id = {role} WHERE {schemas}")
+            steps.append(call("vacate", principal.upstream, heir, keeper))
+        if not here and upstream != naming.home:
+            # The account is leaving an adopted database. Its large objects there go to the database's owner.
+            owner = await connection.fetchval("SELECT rolegate_wall.existing_role(NULL::name)")
+            steps = [call("vacate", each.upstream, owner, None) for each in (*gone, *sorted(self._plan.principals))]
+        await self._repairs.make(connection, (Difference(None, step) for step in steps))
+
+    async def _drop_roles(self, home: Connection, gone: list[Principal], dropped: list[DatabaseRow]) -> None:
+        repairs = self._repairs
+        if not repairs.fix:
+            repairs.found.extend(f"role {principal.upstream} should have been dropped" for principal in gone)
+            return
+        drops = [Difference(None, f"DROP ROLE IF EXISTS {identifier(principal.upstream)}") for principal in gone]
+        async with home.transaction():
+            if repairs.complete and await repairs.make(home, drops):
+                await forget(home, gone, dropped)
+                return
+        # The proxy ends a dropped user's sessions. One that is still in the way has lost its proxy.
+        await home.execute(_END_SESSIONS, [principal.upstream for principal in gone if principal.kind == "user"])
+
+    def _note(self, problem: str) -> bool:
+        """Record a difference, and say whether to repair it."""
+        self._repairs.found.append(problem)
+        return self._repairs.fix
+
+    async def _outside_transaction(self, home: Connection, statement: str) -> bool:
+        try:
+            await home.execute(statement)
+        except (asyncpg.ObjectInUseError, asyncpg.LockNotAvailableError):
+            self._repairs.complete = False
+            return False
+        return True

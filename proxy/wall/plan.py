@@ -1,0 +1,174 @@
+"""What an account's policy means upstream. A pure function of the policy.
+
+    user -> role -> owner role (one for each role and database) -> account role -> tenant role
+
+An arrow is a membership. Owner roles hold the privileges and own the objects. Each inherits as its role does, but only
+within its database, and the admin's inherits all the others: being a member of that one is ALL ON DATABASE.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from policy.model import Account, AccountStatus, Database, Placement
+from policy.privileges import ALL_ON_DATABASE, ObjectType, Privilege
+from policy.rights import borrowed_databases, has_all_on_database
+from proxy.naming import Naming
+
+
+class Principal(NamedTuple):
+    """An upstream role, and its row of rolegate.principal."""
+
+    upstream: str
+    account_id: int
+    kind: str
+    id: int | None = None
+    name: str | None = None
+    database_id: int | None = None
+    details: str = "{}"
+
+
+class DatabaseRow(NamedTuple):
+    id: int
+    account_id: int
+    account_name: str
+    name: str
+    owner_id: int
+    upstream: str
+    translated: bool
+    adopted: bool
+    admin_id: int
+    restricted: bool
+
+
+class Rule(NamedTuple):
+    database_id: int
+    schema_key: int | None
+    object_key: int | None
+    object_type: str
+    privilege: str
+    grantee: str
+
+
+class Edge(NamedTuple):
+    member: str
+    role: str
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    principals: frozenset[Principal] = frozenset()
+    logins: frozenset[str] = frozenset()
+    """The users who may connect now."""
+    edges: frozenset[Edge] = frozenset()
+    databases: frozenset[DatabaseRow] = frozenset()
+    rules: frozenset[Rule] = frozenset()
+
+
+def tenant_role(naming: Naming) -> str:
+    """Holds what every account may use."""
+    return f"{naming.prefix}_tenant"
+
+
+def account_role(naming: Naming, account: int) -> str:
+    """Holds USAGE on the account's schemas."""
+    return f"{naming.prefix}_a{account}"
+
+
+def turnstile(naming: Naming, user: int) -> str:
+    """A NOINHERIT role between a user and their borrower, so that its rights come only with SET ROLE."""
+    return f"{naming.prefix}_n{user}"
+
+
+def derive(account: Account | None, naming: Naming) -> Plan:
+    """The upstream roles, memberships and rules of an account. A dropped one has none."""
+    if account is None:
+        return Plan()
+    borrowed = {user: borrowed_databases(account, user) for user in account.users}
+    suspended = account.status is AccountStatus.SUSPENDED
+    databases = account.databases.values()
+    return Plan(
+        principals=frozenset(_principals(account, naming, borrowed)),
+        logins=frozenset(naming.user(user.id) for user in account.users.values() if not (user.locked or suspended)),
+        edges=frozenset((*_role_edges(account, naming), *_user_edges(account, naming, borrowed))),
+        databases=frozenset(_database_row(account, database, naming) for database in databases),
+        rules=frozenset(rule for database in databases for rule in _rules(account, database, naming)),
+    )
+
+
+def _principals(account: Account, naming: Naming, borrowed: dict[int, frozenset[int]]) -> Iterator[Principal]:
+    yield Principal(account_role(naming, account.id), account.id, "account")
+    for user in account.users.values():
+        # Spelt as PostgreSQL prints jsonb, so that rows compare as text.
+        details = f'{{"locked": {user.locked}, "observed": {user.observed}}}'.lower()
+        yield Principal(naming.user(user.id), account.id, "user", user.id, user.name, details=details)
+        if borrowed[user.id]:
+            yield Principal(turnstile(naming, user.id), account.id, "turnstile", user.id, user.name)
+            yield Principal(naming.borrower(user.id), account.id, "borrower", user.id, user.name)
+    for role in account.roles.values():
+        yield Principal(naming.role(role.id), account.id, "role", role.id, role.name)
+        for database in account.databases:
+            yield Principal(naming.owner(role.id, database), account.id, "owner", role.id, role.name, database)
+    for database in account.databases:
+        yield Principal(naming.schema_owner(database), account.id, "schema_owner", database_id=database)
+
+
+def _role_edges(account: Account, naming: Naming) -> Iterator[Edge]:
+    admin, public = account.admin_role, account.public_role
+    everyone = account_role(naming, account.id)
+    yield Edge(everyone, tenant_role(naming))
+    yield Edge(naming.role(public), everyone)
+    for database in account.databases:
+        yield Edge(naming.owner(public, database), everyone)
+
+    for role in account.roles:
+        parents = set(account.roles) if role == admin else {*account.roles_of(role), public}
+        for parent in parents - {role}:
+            yield Edge(naming.role(role), naming.role(parent))
+            for database in account.databases:
+                yield Edge(naming.owner(role, database), naming.owner(parent, database))
+        for database in account.databases:
+            yield Edge(naming.role(role), naming.owner(role, database))
+            if has_all_on_database(account, (role,), database):
+                yield Edge(naming.role(role), naming.owner(admin, database))
+
+
+def _user_edges(account: Account, naming: Naming, borrowed: dict[int, frozenset[int]]) -> Iterator[Edge]:
+    for user in account.users.values():
+        login, borrower = naming.user(user.id), naming.borrower(user.id)
+        roles = [naming.role(role) for role in (*account.roles_of(user.id), account.public_role)]
+        yield from (Edge(login, role) for role in roles)
+        if user.observed:
+            yield from (Edge(login, naming.owner(account.admin_role, database)) for database in account.databases)
+        if borrowed[user.id]:
+            yield Edge(login, turnstile(naming, user.id))
+            yield Edge(turnstile(naming, user.id), borrower)
+            yield from (Edge(borrower, role) for role in roles)
+            yield from (Edge(borrower, naming.owner(account.admin_role, each)) for each in borrowed[user.id])
+
+
+def _database_row(account: Account, database: Database, naming: Naming) -> DatabaseRow:
+    return DatabaseRow(
+        database.id,
+        account.id,
+        account.name,
+        database.name,
+        database.owner,
+        naming.upstream_database(database),
+        translated=database.placement is Placement.SHARED,
+        adopted=database.placement is Placement.ADOPTED,
+        admin_id=account.admin_role,
+        restricted=account.status is AccountStatus.RESTRICTED,
+    )
+
+
+def _rules(account: Account, database: Database, naming: Naming) -> Iterator[Rule]:
+    for grant in account.grants:
+        level = grant.level
+        if grant.type is not ObjectType.ACCOUNT and level.database in (None, database.id):
+            grantee = naming.owner(grant.role, database.id)
+            yield Rule(database.id, level.schema, level.object, grant.type.value, grant.privilege.value, grantee)
+    for role in account.roles:
+        if has_all_on_database(account, (role,), database.id):
+            for kind, privilege in (*ALL_ON_DATABASE, (ObjectType.DATABASE, Privilege.ALL)):
+                yield Rule(database.id, None, None, kind.value, privilege.value, naming.owner(role, database.id))

@@ -1,0 +1,102 @@
+"""How the cluster's roles and memberships differ from a plan."""
+
+from collections.abc import Collection, Iterator
+
+from proxy.login.scram import Verifier
+from proxy.wall.plan import Edge, Plan, Principal, tenant_role
+from proxy.wall.upstream import Cluster, Connection, Difference, identifier, literal
+from proxy.wire.scram import derive_keys, sign, stored_key
+
+_ROLES = """
+    SELECT wanted AS name, r.rolcanlogin, r.rolinherit, r.rolpassword,
+           r.rolsuper OR r.rolcreaterole OR r.rolcreatedb OR r.rolreplication OR r.rolbypassrls OR r.rolconnlimit <> -1
+               OR coalesce(r.rolvaliduntil <> 'infinity', false) AS unusual,
+           ARRAY(SELECT (SELECT datname::text FROM pg_database WHERE oid = s.setdatabase)
+                 FROM pg_db_role_setting s WHERE s.setrole = r.oid) AS settings
+    FROM unnest($1::name[]) AS wanted, LATERAL (SELECT * FROM pg_authid WHERE rolname = wanted OFFSET 0) r
+"""
+
+# A membership's own INHERIT and SET options exist from PostgreSQL 16 on, hence the detour through JSON.
+_MEMBERSHIPS = """
+    SELECT DISTINCT pg_get_userbyid(m.member) AS member, pg_get_userbyid(m.roleid) AS role,
+           pg_get_userbyid(m.grantor) AS grantor, m.admin_option,
+           (options->'inherit_option')::boolean AS inherit_option, (options->'set_option')::boolean AS set_option
+    FROM unnest($1::name[]) AS wanted, to_regrole(quote_ident(wanted)) AS id,
+         LATERAL (SELECT * FROM pg_auth_members WHERE member = id
+                  UNION ALL SELECT * FROM pg_auth_members WHERE roleid = id) m,
+         to_jsonb(m) AS options
+"""
+
+_ORDINARY = "NOSUPERUSER NOCREATEROLE NOCREATEDB NOREPLICATION NOBYPASSRLS CONNECTION LIMIT -1 VALID UNTIL 'infinity'"
+
+
+def login_verifier(password: str) -> str:
+    """Always the same for one password, so that a changed one shows. The secret is random, so one round is enough."""
+    salt = sign(password.encode(), b"salt")[:16]
+    client_key, server_key = derive_keys(password, salt, 1)
+    return str(Verifier(1, salt, stored_key(client_key), server_key))
+
+
+async def role_differences(connection: Connection, cluster: Cluster, plan: Plan) -> list[Difference]:
+    existing = {row["name"]: row for row in await connection.fetch(_ROLES, [each.upstream for each in plan.principals])}
+    differences = []
+    for principal in sorted(plan.principals):
+        name, role = principal.upstream, identifier(principal.upstream)
+        login, inherit = name in plan.logins, principal.kind != "turnstile"
+        verifier = login_verifier(cluster.upstream_password(principal.id or 0)) if principal.kind == "user" else None
+        attributes = f"{'' if login else 'NO'}LOGIN {'' if inherit else 'NO'}INHERIT PASSWORD {literal(verifier)}"
+        row = existing.get(name)
+        if row is None:
+            differences.append(Difference(f"role {name} is missing", f"CREATE ROLE {role} {attributes}"))
+            continue
+        altering = f"ALTER ROLE {role} {attributes} {_ORDINARY}"
+        if row["unusual"] or (row["rolcanlogin"], row["rolinherit"]) != (login, inherit):
+            differences.append(Difference(f"role {name} has the wrong attributes", altering))
+        elif row["rolpassword"] != verifier:
+            differences.append(Difference(f"role {name} has the wrong password", altering))
+        for database in row["settings"]:
+            where = "" if database is None else f"IN DATABASE {identifier(database)}"
+            differences.append(
+                Difference(f"role {name} has settings of its own", f"ALTER ROLE {role} {where} RESET ALL")
+            )
+    return differences
+
+
+async def membership_differences(
+    connection: Connection, cluster: Cluster, plan: Plan, gone: Collection[Principal]
+) -> list[Difference]:
+    """Revocations come first, so that reversing an inheritance never makes a cycle."""
+    principals = {principal.upstream: principal for principal in (*plan.principals, *gone)}
+    # Roles on their way out lose their members at once, but keep their rights while objects still run with them.
+    leaving = {principal.upstream for principal in gone}
+    present: set[Edge] = set()
+    differences = []
+    for row in await connection.fetch(_MEMBERSHIPS, list(principals)):
+        edge = Edge(row["member"], row["role"])
+        if _kept_elsewhere(edge, principals, cluster):
+            continue
+        inherits = edge.member not in principals or principals[edge.member].kind != "turnstile"
+        plain = not row["admin_option"] and row["set_option"] is not False and row["inherit_option"] in (None, inherits)
+        if edge in plan.edges and plain:
+            present.add(edge)
+        elif edge.member not in leaving or principals[edge.member].kind != "owner":
+            grantor = "" if row["set_option"] is None else f"GRANTED BY {identifier(row['grantor'])}"
+            revoke = f"REVOKE {identifier(edge.role)} FROM {identifier(edge.member)} {grantor} CASCADE"
+            differences.append(Difference(f"{edge.member} is a member of {edge.role} without a grant", revoke))
+    return differences + list(_grants(plan.edges - present, tenant_role(cluster.naming)))
+
+
+def _grants(edges: Collection[Edge], tenant: str) -> Iterator[Difference]:
+    # Every account's set-up locks the tenant role until it commits, so that comes last.
+    for member, role in sorted(edges, key=lambda edge: (edge.role == tenant, edge)):
+        yield Difference(f"{member} is not a member of {role}", f"GRANT {identifier(role)} TO {identifier(member)}")
+
+
+def _kept_elsewhere(edge: Edge, principals: dict[str, Principal], cluster: Cluster) -> bool:
+    """Two kinds of membership depend on who owns what, so each database's own SQL looks after them."""
+    member, role = principals.get(edge.member), principals.get(edge.role)
+    if member is None or member.database_id is None:
+        return False
+    if role is None:
+        return edge.role.startswith(f"{cluster.naming.prefix}_s{member.database_id}_")
+    return (member.kind, role.kind) == ("owner", "schema_owner") and member.database_id == role.database_id

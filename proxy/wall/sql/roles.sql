@@ -1,0 +1,95 @@
+-- Upstream roles, and what they hold. The names follow proxy/naming.py.
+
+CREATE FUNCTION rolegate_wall.upstream_role(role_id bigint) RETURNS name
+LANGUAGE sql IMMUTABLE RETURN (rolegate_wall.prefix() || '_r' || role_id)::name;
+
+CREATE FUNCTION rolegate_wall.owner_role(role_id bigint, database_id bigint) RETURNS name
+LANGUAGE sql IMMUTABLE RETURN (rolegate_wall.prefix() || '_o' || role_id || '_' || database_id)::name;
+
+CREATE FUNCTION rolegate_wall.schema_owner(database_id bigint) RETURNS name
+LANGUAGE sql IMMUTABLE RETURN (rolegate_wall.prefix() || '_d' || database_id)::name;
+
+CREATE FUNCTION rolegate_wall.account_role(account_id bigint) RETURNS name
+LANGUAGE sql IMMUTABLE RETURN (rolegate_wall.prefix() || '_a' || account_id)::name;
+
+CREATE FUNCTION rolegate_wall.is_ours(role name) RETURNS boolean
+LANGUAGE sql IMMUTABLE RETURN starts_with(role, rolegate_wall.prefix() || '_');
+
+-- A stand-in owns adopted objects for their original owner. See adoption.sql.
+CREATE FUNCTION rolegate_wall.is_stand_in(role name) RETURNS boolean
+LANGUAGE sql IMMUTABLE RETURN starts_with(role, rolegate_wall.prefix() || '_s');
+
+CREATE FUNCTION rolegate_wall.has_rights_of(subject name, role name) RETURNS boolean
+LANGUAGE sql STABLE RETURN coalesce(pg_has_role(subject, to_regrole(quote_ident(role))::oid, 'USAGE'), false);
+
+CREATE FUNCTION rolegate_wall.is_superuser(role name) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM pg_authid WHERE rolname = role AND rolsuper);
+END $$;
+
+-- Whether the policy binds `actor`. It doesn't bind direct connections, or their SECURITY DEFINER code.
+CREATE FUNCTION rolegate_wall.is_bound(actor name) RETURNS boolean
+LANGUAGE sql STABLE
+RETURN rolegate_wall.is_ours(session_user) AND rolegate_wall.is_ours(actor);
+
+CREATE FUNCTION rolegate_wall.refuse(what text, hint text DEFAULT NULL) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF hint IS NULL THEN
+        RAISE insufficient_privilege USING MESSAGE = 'permission denied: ' || what;
+    END IF;
+    RAISE insufficient_privilege USING MESSAGE = 'permission denied: ' || what, HINT = hint;
+END $$;
+
+-- Whether an upstream role has one of these DATABASE privileges, or ALL.
+CREATE FUNCTION rolegate_wall.holds(subject name, database bigint, privileges text[]) RETURNS boolean
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN EXISTS (
+        SELECT FROM rolegate.rule r
+        WHERE r.database_id = database AND r.object_key IS NULL AND r.object_type = 'DATABASE'
+          AND r.privilege = ANY (privileges || 'ALL'::text) AND rolegate_wall.has_rights_of(subject, r.grantee));
+END $$;
+
+-- The role that owns what `actor` creates, and the upstream role whose rights must allow it.
+CREATE FUNCTION rolegate_wall.creator(actor name, OUT id bigint, OUT name text, OUT account_id bigint, OUT subject name)
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    claimed text := split_part(current_setting('rolegate.role', true), ' ', 1);
+BEGIN
+    SELECT p.id, p.name, p.account_id, p.upstream INTO id, name, account_id, subject
+    FROM rolegate.principal p WHERE p.upstream = actor AND p.kind IN ('role', 'owner');
+    IF FOUND THEN
+        RETURN;
+    END IF;
+    -- The session is in several roles at once. Tenant code can set the setting, so it is only a claim.
+    IF claimed ~ '^[0-9]{1,18}$' THEN
+        SELECT p.id, p.name, p.account_id, p.upstream INTO id, name, account_id, subject
+        FROM rolegate.principal p
+        WHERE p.upstream = rolegate_wall.upstream_role(claimed::bigint)
+          AND rolegate_wall.has_rights_of(session_user, p.upstream);
+    END IF;
+    IF id IS NULL THEN
+        PERFORM rolegate_wall.refuse('the session has no primary role to create with');
+    END IF;
+    IF EXISTS (SELECT FROM rolegate.principal p WHERE p.upstream = session_user AND p.details->'observed' = 'true') THEN
+        subject := session_user;
+    END IF;
+END $$;
+
+CREATE FUNCTION rolegate_wall.refuse_if_restricted() RETURNS void LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    account text;
+BEGIN
+    SELECT d.account_name INTO account
+    FROM rolegate.principal p JOIN rolegate.database d USING (account_id)
+    WHERE p.upstream = session_user AND d.restricted LIMIT 1;
+    IF FOUND THEN
+        PERFORM rolegate_wall.refuse(format('account "%s" is restricted to reading and deleting', account));
+    END IF;
+END $$;
+
+-- A user can give their own login settings from inside DO. The proxy asks once for each new connection.
+CREATE OR REPLACE FUNCTION rolegate.login_altered() RETURNS boolean
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT EXISTS (SELECT FROM pg_db_role_setting WHERE setrole = to_regrole(quote_ident(session_user)))
+$$;

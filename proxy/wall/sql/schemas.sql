@@ -1,0 +1,120 @@
+-- Schemas. No tenant may create one in PostgreSQL, so the session calls the two functions at the end of this file.
+
+-- As proxy.naming.upstream_schema.
+CREATE FUNCTION rolegate_wall.upstream_schema(d rolegate.database, schema text) RETURNS name
+LANGUAGE sql STABLE
+RETURN CASE WHEN d.translated THEN format('rg_%s_%s', d.id, left(encode(sha256(convert_to(schema, 'UTF8')), 'hex'), 16))
+            ELSE schema END::name;
+
+CREATE FUNCTION rolegate_wall.add_schema(database bigint, schema text, owner bigint) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET rolegate.wall = on AS $$
+DECLARE
+    d rolegate.database;
+    upstream name;
+BEGIN
+    SELECT * INTO d FROM rolegate.database WHERE id = database;
+    upstream := rolegate_wall.upstream_schema(d, schema);
+    IF rolegate_wall.namespace(upstream) IS NULL THEN
+        EXECUTE format('CREATE SCHEMA %I', upstream);
+    END IF;
+    EXECUTE format('ALTER SCHEMA %1$I OWNER TO %2$I; GRANT USAGE ON SCHEMA %1$I TO %3$I',
+                   upstream, rolegate_wall.schema_owner(d.id), rolegate_wall.account_role(d.account_id));
+    INSERT INTO rolegate.schema (upstream, database_id, name, owner_id) VALUES (upstream, d.id, schema, owner);
+    PERFORM rolegate_wall.announce(d.id);
+END $$;
+
+-- After a command on a schema. `previous` is its name before the command.
+CREATE FUNCTION rolegate_wall.settle_schema(actor name, namespace oid, previous name) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    schema name := (SELECT nspname FROM pg_namespace WHERE oid = namespace);
+BEGIN
+    IF rolegate_wall.is_bound(actor) THEN
+        IF NOT EXISTS (
+            SELECT FROM rolegate.schema s WHERE s.upstream = schema AND NOT s.read_only
+            AND rolegate_wall.has_rights_of(actor, rolegate_wall.owner_role(s.owner_id, s.database_id)))
+        THEN
+            PERFORM rolegate_wall.refuse('changing a schema takes its ownership, or ALL on the database');
+        END IF;
+    ELSIF previous <> schema THEN
+        UPDATE rolegate.schema SET upstream = schema, name = schema WHERE upstream = previous AND name = previous;
+    ELSIF previous IS NULL AND schema !~ '^rolegate(_|$)' THEN
+        -- Everything in a dedicated database is its account's.
+        PERFORM rolegate_wall.add_schema(id, schema, admin_id) FROM rolegate.database
+        WHERE upstream = current_database() AND NOT translated AND NOT adopted;
+    END IF;
+    PERFORM rolegate_wall.announce(database_id) FROM rolegate.schema WHERE upstream = schema;
+END $$;
+
+CREATE FUNCTION rolegate_wall.session_database() RETURNS rolegate.database LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    claimed text := current_setting('rolegate.database', true);
+    d rolegate.database;
+BEGIN
+    IF claimed ~ '^[0-9]{1,18}$' THEN
+        SELECT db.* INTO d FROM rolegate.database db JOIN rolegate.principal p USING (account_id)
+        WHERE db.id = claimed::bigint AND db.upstream = current_database() AND p.upstream = session_user;
+    END IF;
+    IF d.id IS NULL THEN
+        PERFORM rolegate_wall.refuse('the session is in no database of its account');
+    END IF;
+    PERFORM rolegate_wall.refuse_if_restricted();
+    RETURN d;
+END $$;
+
+CREATE FUNCTION rolegate_wall.check_schema_name(schema text) RETURNS void LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    IF schema IS NULL OR schema = '' OR octet_length(schema) > 63 THEN
+        RAISE invalid_name USING MESSAGE = 'a schema''s name has 1 to 63 bytes';
+    ELSIF schema ~ '^(pg_|rolegate(_|$)|rg:)' THEN
+        RAISE reserved_name USING MESSAGE = format('unacceptable schema name "%s"', schema),
+            DETAIL = 'Names that start with "pg_", "rolegate_" or "rg:", and "rolegate", are reserved.';
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate.create_schema(name text, if_not_exists boolean, owner bigint) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    d rolegate.database := rolegate_wall.session_database();
+    maker record := rolegate_wall.creator(session_user);
+    holder pg_catalog.name := rolegate_wall.owner_role(coalesce(owner, maker.id), d.id);
+BEGIN
+    IF NOT rolegate_wall.holds(maker.subject, d.id, '{CREATE SCHEMA}') THEN
+        PERFORM rolegate_wall.refuse(format('role "%s" lacks CREATE SCHEMA on database %s', maker.name, d.name));
+    END IF;
+    PERFORM rolegate_wall.check_schema_name(name);
+    IF name = 'information_schema' OR rolegate_wall.namespace(rolegate_wall.upstream_schema(d, name)) IS NOT NULL THEN
+        IF NOT if_not_exists THEN
+            RAISE duplicate_schema USING MESSAGE = format('schema "%s" already exists', name);
+        END IF;
+        RAISE NOTICE USING ERRCODE = 'duplicate_schema', MESSAGE = format('schema "%s" already exists, skipping', name);
+        RETURN;
+    END IF;
+    PERFORM rolegate_wall.add_schema(d.id, name, coalesce(owner, maker.id));
+    -- A role from this same transaction doesn't exist upstream yet, and becomes a member at commit.
+    IF to_regrole(quote_ident(holder)) IS NOT NULL
+       AND NOT rolegate_wall.has_rights_of(holder, rolegate_wall.schema_owner(d.id)) THEN
+        EXECUTE format('GRANT %I TO %I', rolegate_wall.schema_owner(d.id), holder);
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate.rename_schema(name text, new_name text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET rolegate.wall = on AS $$
+DECLARE
+    d rolegate.database := rolegate_wall.session_database();
+    renamed pg_catalog.name := rolegate_wall.upstream_schema(d, new_name);
+    s rolegate.schema;
+BEGIN
+    SELECT * INTO s FROM rolegate.schema known WHERE known.database_id = d.id AND known.name = rename_schema.name;
+    IF NOT FOUND THEN
+        RAISE invalid_schema_name USING MESSAGE = format('schema "%s" does not exist', name);
+    ELSIF s.read_only OR NOT rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_role(s.owner_id, d.id)) THEN
+        PERFORM rolegate_wall.refuse('changing a schema takes its ownership, or ALL on the database');
+    END IF;
+    PERFORM rolegate_wall.check_schema_name(new_name);
+    IF new_name = 'information_schema' OR rolegate_wall.namespace(renamed) IS NOT NULL THEN
+        RAISE duplicate_schema USING MESSAGE = format('schema "%s" already exists', new_name);
+    END IF;
+    EXECUTE format('ALTER SCHEMA %I RENAME TO %I', s.upstream, renamed);
+    UPDATE rolegate.schema SET upstream = renamed, name = new_name WHERE key = s.key;
+    PERFORM rolegate_wall.announce(d.id);
+END $$;

@@ -1,0 +1,81 @@
+"""What the wall needs of the store and of an administrative connection."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+
+import asyncpg
+
+from policy.model import Account
+from proxy.naming import Naming
+
+if TYPE_CHECKING:
+    Connection: TypeAlias = asyncpg.Connection[Any] | asyncpg.pool.PoolConnectionProxy[Any]
+else:
+    Connection = asyncpg.Connection
+
+_BATCH = 100
+
+
+class Cluster(Protocol):
+    """The part of `proxy.store.Store` that the wall uses."""
+
+    @property
+    def naming(self) -> Naming: ...
+
+    @property
+    def accounts(self) -> Mapping[int, Account]: ...
+
+    def upstream_password(self, user_id: int, /) -> str: ...
+
+    def connect(self, upstream_database: str, /) -> AbstractAsyncContextManager[Connection]: ...
+
+    async def prepare(self, upstream_database: str, /) -> object: ...
+
+
+class Difference(NamedTuple):
+    problem: str | None
+    """None if it isn't worth a report."""
+    repair: str
+
+
+@dataclass(slots=True)
+class Repairs:
+    """Notes the differences that are found and, if `fix`, repairs them."""
+
+    fix: bool
+    found: list[str] = field(default_factory=list)
+    complete: bool = True
+    """False once a repair had to be left for later."""
+
+    async def make(self, connection: Connection, differences: Iterable[Difference], patience: str = "500ms") -> bool:
+        """Whether all of these were repaired. `patience` bounds the first wait for a client's lock."""
+        listed = list(differences)
+        self.found.extend(problem for problem, _ in listed if problem)
+        done = True
+        for start in range(0, len(listed) if self.fix else 0, _BATCH):
+            statements = [repair for _, repair in listed[start : start + _BATCH]]
+            wait = patience if self.complete else "5ms"
+            if await connection.fetchval("SELECT rolegate_wall.repair($1, $2)", statements, wait):
+                done = self.complete = False
+        return done
+
+    async def make_from(self, connection: Connection, query: str, *arguments: object) -> bool:
+        """The same, for the differences that a query lists."""
+        return await self.make(connection, (Difference(*row) for row in await connection.fetch(query, *arguments)))
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def literal(value: str | int | bool | None) -> str:
+    if isinstance(value, str):
+        return "E'" + value.replace("\\", "\\\\").replace("'", "''") + "'"
+    return "NULL" if value is None else str(value)
+
+
+def call(function: str, *arguments: str | int | bool | None) -> str:
+    """A repair that calls one of the wall's SQL functions."""
+    return f"SELECT rolegate_wall.{function}({', '.join(map(literal, arguments))})"
