@@ -6,7 +6,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 JOBS ?= auto
 
-.PHONY: run demo test lint format dashboard pins
+.PHONY: bench run demo test lint format dashboard pins
 
 run: .venv/installed
 	@exec $(BIN)/rolegate serve $(ARGS)
@@ -28,6 +28,10 @@ format: .venv/installed-dev
 
 dashboard: .venv/installed-dev
 	$(BIN)/python grafana/generate.py > grafana/dashboards/rolegate.json
+
+bench: .venv/installed-dev
+	@$(INSTALL) --editable '.[bench]'
+	$(BIN)/python -m bench --chart docs/performance.svg $(ARGS)
 
 # Record the versions that .venv holds.
 pins:

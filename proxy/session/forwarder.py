@@ -165,7 +165,10 @@ class Forwarder:
             state.doubt(plan.effects & UNSETTLING)
         if plan.transactional and state.touched:
             state.doubt(state.touched)
-        self.lingering = self.lingering or any(part.lingers for part in plan.parts)
+        for part in plan.parts:
+            self.lingering |= part.lingers
+            if part.statement.command == "LISTEN":
+                state.long_channels.update(part.translation.long_channels)
 
     def _follow_transaction(self, effects: Effect, fate: Fate) -> None:
         """Within a pipeline there is no ReadyForQuery to tell whether a transaction is open."""

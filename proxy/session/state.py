@@ -65,6 +65,8 @@ class State:
         """Policy changes wait for the commit, which must not slip by on the fast path."""
         self.own_schemas: dict[str, str] = {}
         """Schemas that this session has made, and that others may not see yet."""
+        self.long_channels: dict[str, str] = {}
+        """The client's names for the channels whose upstream names are digests."""
         self.on_ddl: Callable[[], None] = lambda: None
         self._services = services
         self._link = link

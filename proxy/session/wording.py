@@ -9,7 +9,7 @@ from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
 from policy.objects import Catalog
 from policy.sql import Effect
 from proxy.login.parameters import client_parameter
-from proxy.names import client_channel, to_client
+from proxy.names import client_channel, row_to_client, to_client
 from proxy.session.judge.compiler import Script, Sql, compile_text
 from proxy.session.judge.workshop import INLINE_BYTES
 from proxy.session.relay.owed import Audience, Owed
@@ -40,7 +40,7 @@ class Wording:
             return self._parameter(frame)
         if kind == backend.NOTIFICATION:
             channel, payload = frame[9:].split(b"\0", 1)
-            name = client_channel(channel.decode(self._state.codec, "replace"))
+            name = client_channel(channel.decode(self._state.codec, "replace"), self._state.long_channels)
             return message(b"A", frame[5:9] + name.encode(self._state.codec, "replace") + b"\0" + payload)
         schemas = self._state.schemas()
         unknown = {int(found[1]) for found in _UPSTREAM_SCHEMA.finditer(frame) if found[0].decode() not in schemas}
@@ -59,7 +59,8 @@ class Wording:
     def _in_client_names(self, frame: bytes, owed: Owed) -> bytes:
         part = owed.plan.parts[0] if owed.plan and owed.plan.parts else None
         if frame[0] == backend.DATA_ROW:
-            return message(b"D", pack_values([value and self._text(value, part) for value in backend.read_row(frame)]))
+            values = [value and self._text(value, part, in_row=True) for value in backend.read_row(frame)]
+            return message(b"D", pack_values(values))
         fields = parse_fields(frame[5:])
         if owed.plan and Effect.SWEEPS in owed.plan.effects and fields.get(b"V") == b"WARNING":
             return b""
@@ -75,10 +76,13 @@ class Wording:
             fields = {code: b"%d" % position if code == b"P" else value for code, value in fields.items()}
         return build_fields(frame[:1], fields)
 
-    def _text(self, value: bytes, part: Sql | None) -> bytes:
+    def _text(self, value: bytes, part: Sql | None, *, in_row: bool = False) -> bytes:
         state = self._state
         text = value.decode(state.codec, "surrogateescape")
-        worded = to_client(text, state.names(), part.translation if part else None, state.schemas())
+        if in_row and part:
+            worded = row_to_client(text, state.names(), part.translation, state.schemas())
+        else:
+            worded = to_client(text, state.names(), part and part.translation, state.schemas())
         with suppress(UnicodeError):
             return worded.encode(state.codec, "surrogateescape")
         return worded.encode(state.codec, "replace")

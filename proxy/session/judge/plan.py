@@ -57,7 +57,7 @@ class Plan:
             translated |= part.translation.text != part.source.text
             explains |= part.translation.rewrites_rows
             opaque |= resolution.demands.opaque is not None
-            noted |= part.lingers
+            noted |= part.lingers or bool(part.translation.long_channels)
         self.effects = Effect(effects)
         self.procedural = opaque
         self.borrows = any(decision.borrows for decision in decisions)

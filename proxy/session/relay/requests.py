@@ -39,7 +39,8 @@ FastHandler = Callable[[bytes], bytes | None]
 
 
 class Lease(Protocol):
-    lease_until: float
+    @property
+    def lease_until(self) -> float: ...
 
 
 class Handler(Protocol):

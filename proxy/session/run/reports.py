@@ -1,6 +1,7 @@
 """Gathering what SHOW and EXPLAIN PRIVILEGES report on."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from policy.admin import (
     Change,
@@ -42,9 +43,9 @@ class Reports:
         draft = await self._journal.draft(tuple(names))
         actor = acting_in(draft, self._state.actor)
         extras = await self._extras(statement, actor)
+        scope = Scope(actor, accounts=draft.accounts, pending=tuple(draft.tasks))
         return await self._judge.lookups.consult(
-            lambda catalog: show(statement, Scope(actor, catalog, draft.accounts, pending=tuple(draft.tasks)), extras),
-            {},
+            lambda catalog: show(statement, replace(scope, catalog=catalog), extras), {}
         )
 
     async def explain(self, statement: ExplainPrivileges) -> Rows:

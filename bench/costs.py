@@ -1,0 +1,105 @@
+"""What a decision, an idle session and a very large statement cost the proxy."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from statistics import median, quantiles
+
+from bench.figures import Figure, growth, resident
+from bench.stack import ROLEGATE, Route, Stack
+from tests.support.gate import Gate
+
+IDLE_SESSIONS = 500
+LATENCY = "rolegate_decision_duration_seconds"
+
+
+def measure(stack: Stack, rounds: int, seconds: int) -> Iterator[Figure]:
+    # A worker of its own, whose heap has no room left over from earlier work.
+    with Gate(stack.cluster, "--workers", "1", home=stack.gate.home) as gate:
+        dsn = gate.dsn(stack.tenant.login("teller"), stack.tenant.password, "shop")
+        route = Route(ROLEGATE, dsn, gate.workers()[0])
+        yield _idle(route)
+        yield from _decisions(gate, route)
+        yield from _large(route, rounds)
+        yield _neighbours(route, 3 * seconds)
+
+
+def _decisions(gate: Gate, route: Route) -> Iterator[Figure]:
+    """The worker's own figure, from its metrics, while it serves one client."""
+
+    def mean(text: Callable[[int], str], count: int) -> float:
+        with route.connect() as connection:
+            connection.execute(text(0))
+            before = gate.metrics()
+            for n in range(1, count):
+                connection.execute(text(n))
+        after = gate.metrics()
+        total, timed = (after.total(LATENCY + part) - before.total(LATENCY + part) for part in ("_sum", "_count"))
+        return total / timed * 1e6
+
+    known = mean(lambda n: f"SELECT abalance FROM pgbench_accounts WHERE aid = {n}", 30_000)
+    new = mean(lambda n: f"SELECT abalance AS c{n} FROM pgbench_accounts WHERE aid = {n}", 5_000)
+    yield Figure("Decision, known shape", f"{known:.1f} µs", "under 5 µs", known < 5)
+    yield Figure("Decision, new point query", f"{new:.0f} µs", "under 100 µs", new < 100)
+
+
+def _idle(route: Route) -> Figure:
+    with ExitStack() as sessions:
+        sessions.enter_context(route.connect()).execute("SELECT count(*) FROM pgbench_branches")
+        before = resident([route.process])
+        for _ in range(IDLE_SESSIONS):
+            sessions.enter_context(route.connect()).execute("SELECT count(*) FROM pgbench_branches")
+        each = (resident([route.process]) - before) / IDLE_SESSIONS / 1000
+    return Figure(f"Idle session, at {IDLE_SESSIONS}", f"{each:.0f} kB", "under 50 kB", each < 50)
+
+
+def _insert(megabytes: int) -> str:
+    rows = (f"({n}, 'row number {n} of many')".ljust(39) for n in range(megabytes * 25_000))
+    return "INSERT INTO public.sink VALUES " + ",".join(rows)
+
+
+def _large(route: Route, rounds: int) -> Iterator[Figure]:
+    times: dict[int, list[float]] = {1: [], 10: []}
+    memory = {}
+    with route.connect() as connection:
+        connection.execute(_insert(1)[: 100_000 + len("INSERT INTO public.sink VALUES ") - 1])
+        # The smaller comes first: memory that the larger has used would hide its growth.
+        for size, taken in times.items():
+            text = _insert(size)
+            with growth(route.process) as peak:
+                for _ in range(rounds):
+                    started = time.perf_counter()
+                    connection.execute(text)
+                    taken.append(time.perf_counter() - started)
+            memory[size] = peak() / 1e6
+        connection.execute("TRUNCATE sink")
+    small, large = median(times[1]), median(times[10])
+    measured = f"{large / small:.1f} times ({large:.2f} s, {small:.2f} s)"
+    yield Figure("10 MB INSERT against 1 MB, time", measured, "at most 12 times", large <= 12 * small)
+    measured = f"{memory[10] / memory[1]:.1f} times ({memory[10]:.0f} MB, {memory[1]:.0f} MB)"
+    yield Figure("10 MB INSERT against 1 MB, memory", measured, "at most 12 times", memory[10] <= 12 * memory[1])
+
+
+def _neighbours(route: Route, seconds: int) -> Figure:
+    text, deadline = _insert(10).encode(), time.monotonic() + seconds
+
+    def send_large() -> None:
+        with route.connect() as connection:
+            while time.monotonic() < deadline:
+                connection.execute(text)
+            connection.execute("TRUNCATE sink")
+
+    sender = threading.Thread(target=send_large)
+    sender.start()
+    waits = []
+    with route.connect() as connection:
+        while sender.is_alive():
+            started = time.perf_counter()
+            connection.execute("SELECT abalance FROM pgbench_accounts WHERE aid = 1")
+            waits.append((time.perf_counter() - started) * 1000)
+            # Paced, so that a stall isn't drowned among thousands of quick answers.
+            time.sleep(0.01)
+    p99 = quantiles(waits, n=100)[98]
+    measured = f"{p99:.1f} ms (worst {max(waits):.0f} ms)"
+    return Figure("Others' p99 beside 10 MB statements", measured, "under 50 ms", p99 < 50)

@@ -1,0 +1,85 @@
+"""The two framing loops, driven without a socket: how the bytes are cut up never matters, and no bytes crash them."""
+
+import math
+from types import SimpleNamespace
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from proxy.session.relay import owed
+from proxy.session.relay.replies import Replies
+from proxy.session.relay.requests import Requests
+from proxy.session.relay.rows import skip_rows
+from proxy.wire import frontend
+from tests.support import wire as w
+
+seeded = settings(derandomize=True, max_examples=300, deadline=None, database=None)
+cuts = st.lists(st.integers(0, 3000), max_size=12)
+# Bodies that look like headers are the ones that could mislead a loop.
+bodies = st.lists(st.sampled_from([b"D\0\0\0\4", b"Z\0\0\0\5I", b"\0", b"D", b"x" * 90]), max_size=4).map(b"".join)
+READERS = {
+    frontend.QUERY: frontend.read_query,
+    frontend.PARSE: frontend.read_parse,
+    frontend.BIND: frontend.read_result_formats,
+    frontend.EXECUTE: frontend.read_execute,
+    frontend.DESCRIBE: frontend.read_target,
+    frontend.CLOSE: frontend.read_target,
+    frontend.SYNC: len,
+}
+VALID = [w.query("SELECT 1"), w.parse("SELECT $1", "s", [23]), w.bind(b"1", None), w.execute(), w.close(b"S"), w.SYNC]
+
+
+def chunks(data, at):
+    edges = [0, *sorted(at), len(data)]
+    return [data[start:end] for start, end in zip(edges, edges[1:], strict=False) if data[start:end]]  # noqa: RUF007
+
+
+def from_client(pieces):
+    """What goes upstream, and the SQLSTATEs with which the session ends."""
+    sent, endings = [], []
+    link = SimpleNamespace(write=sent.append, replies=SimpleNamespace(skipping=False, copying=False))
+    fast = {kind: lambda frame, read=read: (read(frame), frame)[1] for kind, read in READERS.items()}
+    handler = SimpleNamespace(end=endings.append, client_left=endings.append)
+    requests = Requests(None, link, SimpleNamespace(lease_until=math.inf), fast, handler, 1 << 31)
+    for piece in pieces:
+        requests.data_received(piece)
+    return b"".join(sent), [ending and ending.sqlstate for ending in endings]
+
+
+@seeded
+@given(st.lists(st.sampled_from(VALID), max_size=30), cuts)
+def test_whole_messages_pass_however_they_are_cut(frames, at):
+    data = b"".join(frames)
+    assert from_client(chunks(data, [cut % (len(data) + 1) for cut in at])) == (data, [])
+
+
+@seeded
+@given(st.lists(st.sampled_from(VALID), min_size=1, max_size=8), st.integers(0), st.binary(max_size=6), cuts)
+def test_damaged_messages_end_in_a_protocol_violation_at_worst(frames, where, junk, at):
+    data = b"".join(frames)
+    where %= len(data)
+    data = (data[:where] + junk + data[where + 1 :]).replace(b"F", b"?")
+    sent, endings = whole = from_client([data])
+    assert set(endings) <= {"08P01", None}
+    assert data.startswith(sent) or b"d" in junk or b"c" in junk or b"f" in junk
+    assert from_client(chunks(data, [cut % len(data) for cut in at])) == whole
+
+
+@seeded
+@given(st.lists(st.lists(st.tuples(bodies, st.integers(1, 40)), max_size=4), min_size=1, max_size=3), cuts)
+def test_results_pass_unchanged_and_settle_what_is_owed(results, at):
+    rows = [b"".join(w.frame(b"D", body) * times for body, times in result) for result in results]
+    data = b"".join(w.frame(b"T") + each + w.frame(b"C", b"SELECT\0") + w.frame(b"Z", b"T") for each in rows)
+    written = []
+    replies = Replies(None, written.append, None)
+    replies.owed.extend(owed.Owed(owed.QUERIED) for _ in range(len(results) + 1))
+    for piece in chunks(data, at):
+        replies.data_received(piece)
+    assert (b"".join(written), len(replies.owed), replies.in_block) == (data, 1, True)
+
+
+@seeded
+@given(st.lists(st.tuples(bodies, st.integers(1, 200)), min_size=1, max_size=5), bodies)
+def test_a_run_of_rows_ends_at_the_first_other_message(runs, other):
+    rows = b"".join(w.frame(b"D", body) * times for body, times in runs)
+    assert skip_rows(rows + w.frame(b"C", other) + rows, 0, 5 + len(runs[0][0])) == len(rows)

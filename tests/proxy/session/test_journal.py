@@ -1,0 +1,110 @@
+"""Policy changes as a part of the client's transaction."""
+
+import psycopg
+import pytest
+
+from tests.support import wire as w
+from tests.support.refusals import denied
+
+
+def roles(tenant):
+    return {row[0] for row in tenant.connect().execute("SHOW ROLES LIKE 'new%'")}
+
+
+def test_a_grant_takes_effect_at_commit(shop, ann):
+    with shop.admin.transaction():
+        shop.admin.execute("GRANT SELECT ON TABLE secrets TO reader")
+        with denied("SELECT"):
+            ann.execute("SELECT * FROM secrets")
+    assert ann.execute("SELECT * FROM secrets").fetchall() == []
+
+
+def test_a_table_and_its_grant_commit_together(shop, ann):
+    shop.admin.execute("CREATE TABLE fresh AS SELECT 7 AS n; GRANT SELECT ON fresh TO reader")
+    assert ann.execute("SELECT n FROM fresh").fetchone() == (7,)
+
+
+@pytest.mark.parametrize(
+    ("script", "kept"),
+    [
+        ("CREATE ROLE new1; ROLLBACK; BEGIN", set()),
+        ("CREATE ROLE new1; SAVEPOINT s; CREATE ROLE new2; ROLLBACK TO s; CREATE ROLE new3", {"new1", "new3"}),
+        ("SAVEPOINT s; CREATE ROLE new1; SAVEPOINT t; ROLLBACK TO s; CREATE ROLE new2", {"new2"}),
+        ("SAVEPOINT s; CREATE ROLE new1; SAVEPOINT s; RELEASE s; ROLLBACK TO s", set()),
+        ("SAVEPOINT s; CREATE ROLE new1; RELEASE s; RESET ALL", {"new1"}),
+        ("CREATE ROLE new1; COMMIT AND CHAIN; CREATE ROLE new2; ROLLBACK AND CHAIN", {"new1"}),
+    ],
+)
+@pytest.mark.parametrize("prepare", [False, True])
+def test_savepoints_and_rollback_take_changes_back(shop, script, kept, prepare):
+    admin = shop.connect()
+    for statement in ("BEGIN", *script.split(";"), "COMMIT"):
+        admin.execute(statement, prepare=prepare)
+    assert roles(shop) == kept
+
+
+def test_a_failed_script_changes_nothing(shop):
+    with pytest.raises(psycopg.errors.UniqueViolation):
+        shop.admin.execute("CREATE ROLE new1; INSERT INTO orders VALUES (1)")
+    shop.admin.execute("CREATE ROLE new2")
+    assert roles(shop) == {"new2"}
+
+
+def test_commit_of_a_failed_transaction_changes_nothing(shop, wire):
+    client = wire()
+    client.ask("BEGIN; CREATE ROLE new1; SELECT 1 / 0")
+    assert client.ask("COMMIT") == [(b"C", b"ROLLBACK\0"), (b"Z", b"I")]
+    client.ask("CREATE ROLE new2")
+    assert roles(shop) == {"new2"}
+
+
+def test_a_deferred_constraint_that_fails_takes_the_change_with_it(shop):
+    shop.admin.execute("CREATE TABLE lines (id int REFERENCES orders DEFERRABLE INITIALLY DEFERRED)")
+    with pytest.raises(psycopg.errors.ForeignKeyViolation):
+        shop.admin.execute("INSERT INTO lines VALUES (9); CREATE ROLE new1")
+    assert shop.admin.info.transaction_status is psycopg.pq.TransactionStatus.IDLE
+    assert roles(shop) == set()
+
+
+def test_a_pipeline_commits_its_changes_at_sync_or_not_at_all(shop, wire):
+    client = wire()
+    client.send(w.run("CREATE ROLE new1"), w.run("SELECT 1 / 0"), w.SYNC)
+    client.send(w.run("CREATE ROLE new2"), w.run("INSERT INTO orders VALUES (2)"), w.SYNC)
+    assert w.sqlstates(client.until()) == ["22012"]
+    assert w.types(client.until()) == "12nC12nCZ"
+    assert roles(shop) == {"new2"}
+
+
+@pytest.mark.parametrize("explicit", [False, True])
+def test_a_change_that_conflicts_at_commit_takes_the_whole_transaction_back(shop, wire, explicit):
+    client = wire()
+    if explicit:
+        client.ask("BEGIN")
+    client.send(w.run("INSERT INTO orders VALUES (2)"), w.run("CREATE ROLE new1"), w.FLUSH)
+    client.until(b"C"), client.until(b"C")
+    shop.admin.execute("CREATE ROLE new1")
+    client.send(w.run("COMMIT") if explicit else b"", w.SYNC)
+    replies = client.until()
+    assert (w.sqlstates(replies), replies[-1]) == (["42710"], (b"Z", b"I"))
+    assert client.value("SELECT count(*) FROM orders") == "1"
+
+
+def test_an_open_transaction_does_not_keep_an_admin_from_locking_its_user(shop, ann):
+    ann.execute("BEGIN")
+    ann.execute("ALTER USER ann IDENTIFIED BY 'another'")
+    shop.admin.execute("ALTER USER ann LOCK")
+    with pytest.raises(psycopg.OperationalError):
+        ann.execute("COMMIT")
+
+
+def test_a_read_only_transaction_changes_no_policy(shop):
+    shop.admin.execute("BEGIN READ ONLY")
+    with pytest.raises(psycopg.errors.ReadOnlySqlTransaction):
+        shop.admin.execute("CREATE ROLE new1")
+
+
+def test_an_admin_who_drops_their_own_user_hears_that_it_worked(shop, wire):
+    shop.user("deputy", "ACCOUNTADMIN")
+    client = wire("deputy")
+    assert w.types(client.ask("DROP USER deputy")) == "CZ"
+    assert w.sqlstates(client.until_closed()) == ["57P01"]
