@@ -40,7 +40,7 @@ class Session:
         self._client_full = False
 
         self._replies = replies = Replies(upstream.transport, client.write, self)
-        self._link = link = Link(upstream.transport, replies)
+        self._link = link = Link(upstream.transport, replies, upstream.pid)
         self.state = state = State(services, link, admission)
         state.on_ddl = self._note_ddl
         self.reword = Wording(services, state, upstream.parameters).reword

@@ -89,6 +89,10 @@ class State:
     def path(self) -> str:
         return self._upstream["search_path"]
 
+    @property
+    def upstream_database(self) -> str:
+        return self._services.store.naming.upstream_database(self.actor.account.databases[self.actor.database])
+
     def names(self) -> NameMap:
         store, account = self._services.store, self.actor.account
         database, user = account.databases[self.actor.database], account.users[self.actor.user]

@@ -45,7 +45,6 @@ class Lookups:
 
     async def _fetch(self, lookups: set[Lookup]) -> Known:
         store, actor = self._services.store, self._state.actor
-        here = store.naming.upstream_database(actor.account.databases[actor.database])
         answers: Known = {}
         places: dict[str, list[Lookup]] = {}
         for lookup in lookups:
@@ -55,7 +54,7 @@ class Lookups:
                 answers[lookup] = ()  # made in this transaction, so still empty
         for place, asked in places.items():
             request = describe.request(asked, actor.account.id)
-            if place == here:
+            if place == self._state.upstream_database:
                 answers |= await self._describe_here(request)
             else:
                 async with store.connect(place) as connection:

@@ -45,8 +45,9 @@ class Own:
 
 
 class Link:
-    def __init__(self, transport: asyncio.Transport, replies: Replies) -> None:
+    def __init__(self, transport: asyncio.Transport, replies: Replies, pid: int) -> None:
         self.replies = replies
+        self.pid = pid
         self.write: Callable[[bytes], None] = transport.write
         self.unsynced = False
         """Something was bound since the last Sync, so a Sync of the proxy's own would commit the client's work."""

@@ -92,10 +92,8 @@ class Administration:
             case SetSecondaryRole():
                 return replace(choice, secondary=statement.all)
             case Use():
-                database, place = find_database(actor.account, statement.database), self._services.store.naming
-                if place.upstream_database(database) != place.upstream_database(
-                    actor.account.databases[actor.database]
-                ):
+                database = find_database(actor.account, statement.database)
+                if self._services.store.naming.upstream_database(database) != self._state.upstream_database:
                     raise SqlError(
                         FEATURE_NOT_SUPPORTED,
                         f'database "{database.name}" lives in another upstream database than this session',

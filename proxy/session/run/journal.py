@@ -113,7 +113,8 @@ class Journal:
         try:
             # Deferred triggers are tenant code, and must not run while the store's lock is held.
             await self._link.ask(Own(b"SET CONSTRAINTS ALL IMMEDIATE"))
-            async with self._services.store.change(self._state.actor.account.id, self._named()) as change:
+            store, account, upstream = self._services.store, self._state.actor.account.id, self._state.upstream_database
+            async with store.change(account, self._named(), upstream=upstream, backend=self._link.pid) as change:
                 draft = await self._replay(change.accounts)
                 text, parameters = change.outbox(draft.changed, draft.tasks, [*map(self._history, self._entries)])
                 await self._link.ask(Own(text.encode(), parameters))
