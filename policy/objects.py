@@ -34,11 +34,11 @@ class CatalogObject:
     temporary: bool = False
     parent: "CatalogObject | None" = None
     """The table of an index, or of a sequence that a column owns."""
-    columns: frozenset[str] = field(default=frozenset(), compare=False)
+    columns: frozenset[str] = field(default=frozenset(), hash=False)
     """A relation's columns, or those that a function returns."""
     runs_as_owner: bool = False
     """A view, a function, or a table with rules or with tenant functions in its definition."""
-    traits: "Traits" = field(default_factory=lambda: Traits(), compare=False, repr=False)
+    traits: "Traits" = field(default_factory=lambda: Traits(), hash=False, repr=False)
     link: "Link | None" = field(default=None, compare=False, repr=False)
     """In an answer from `Space.USES`, how the relation comes to use this object."""
 
@@ -92,6 +92,8 @@ class Space(StrEnum):
     """The schema called `Lookup.name`; with an empty name, the one in which an unqualified CREATE lands."""
     CONTENTS = "contents"
     """Every schema, table, view, sequence, function and type of `Lookup.database`."""
+    MEMBER = "member"
+    """Not empty if the schema has anything of this name, be it an operator, a collation or the like."""
     # For the rest, `Lookup.name` is a relation's OID.
     USES = "uses"
     """What its definition reads, writes and calls."""

@@ -43,6 +43,8 @@ class Ledger:
         """What doesn't exist needs nothing: PostgreSQL will report it."""
         found = self.catalog.find(lookup)
         if type(found) is Sealed:
+            if not lookup.name or lookup.schema == "":
+                raise SqlError("3F000", "no schema has been selected to create in")
             sqlstate, noun = _MISSING[lookup.space]
             name = f"{lookup.schema}.{lookup.name}" if lookup.schema else lookup.name
             raise SqlError(sqlstate, f'{noun} "{name}" does not exist')

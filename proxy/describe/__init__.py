@@ -1,0 +1,6 @@
+"""Answers the rules' questions about PostgreSQL's catalog, with one function that is installed upstream."""
+
+from proxy.describe.codec import QUERY, Description, answers, request
+from proxy.describe.installation import install
+
+__all__ = ["QUERY", "Description", "answers", "install", "request"]
