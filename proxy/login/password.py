@@ -39,7 +39,7 @@ class Claim:
 
     def look_up(self, store: Store) -> tuple[Account | None, User | None]:
         account = store.account_named(self.account)
-        return account, account and account.user_named(self.user)
+        return account, account.user_named(self.user) if account else None
 
     def refusal(self) -> SqlError:
         return SqlError(INVALID_PASSWORD, f'password authentication failed for user "{self.text}"')

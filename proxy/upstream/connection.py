@@ -79,7 +79,7 @@ class UpstreamConnection:
 
     async def until_ready(self) -> list[bytes]:
         """Read up to an idle ReadyForQuery, and return the first value of each row on the way."""
-        values = []
+        values: list[bytes] = []
         while True:
             type, body = await self.stream.read_message(MAX_MESSAGE)
             if type == b"Z":

@@ -55,13 +55,15 @@ class Connector:
     async def connect(self, actor: Actor, options: Mapping[str, str]) -> UpstreamConnection:
         """`options` are settings that have been checked, in upstream names. Raises SqlError."""
         naming = self._store.naming
+        database = naming.upstream_database(actor.account.databases[actor.database])
+        await self._store.watch(database)
         parameters = {
             **_DEFAULTS,
             **options,
             **_PINNED,
             DATABASE_SETTING: str(actor.database),
             "user": naming.user(actor.user),
-            "database": naming.upstream_database(actor.account.databases[actor.database]),
+            "database": database,
         }
         packet = startup_packet(parameters.items())
         if len(packet) > MAX_PACKET:
@@ -106,8 +108,7 @@ class Connector:
                     continue
                 if error.sqlstate not in _ALTERED_ROLE or (repaired and error.sqlstate.startswith(_CLIENT_OPTION)):
                     raise
-            await self._repair(purpose.user)
-            repaired = True
+            repaired = await self._repair(purpose.user)
         raise failure
 
     async def _is_intact(self, connection: UpstreamConnection) -> bool:
@@ -128,11 +129,14 @@ class Connector:
                 connection.terminate()
         return intact
 
-    async def _repair(self, user: int) -> None:
+    async def _repair(self, user: int) -> bool:
+        """It may fail because another login is repairing the same role, so the next attempt is still worth making."""
         try:
             await self._store.repair_login(user)
         except Exception as error:
-            raise ConnectionError(f"could not repair the upstream role: {error}") from error
+            log.warning("could not repair the upstream role of user %d: %s", user, error)
+            return False
+        return True
 
     async def _ask_for_room(self) -> None:
         await self._make_room({})
