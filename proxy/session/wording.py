@@ -82,7 +82,7 @@ class Wording:
         if in_row and part:
             worded = row_to_client(text, state.names(), part.translation, state.schemas())
         else:
-            worded = to_client(text, state.names(), part and part.translation, state.schemas())
+            worded = to_client(text, state.names(), part.translation if part else None, state.schemas())
         with suppress(UnicodeError):
             return worded.encode(state.codec, "surrogateescape")
         return worded.encode(state.codec, "replace")
