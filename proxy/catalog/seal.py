@@ -1,0 +1,85 @@
+"""Takes the original catalog away from PUBLIC. In an adopted database, one role keeps it for direct connections."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import asyncpg
+
+from proxy.catalog.functions import is_closed
+from proxy.catalog.relations import RULES, SESSION_STATE, Untouched
+from proxy.naming import Naming
+
+if TYPE_CHECKING:
+    Connection = asyncpg.Connection[asyncpg.Record]
+
+_RELATIONS = """
+    SELECT oid FROM pg_class
+    WHERE oid < 16384 AND relname <> ALL ($1)
+        AND (relkind = 'v' OR relkind = 'r' AND relnamespace = 'pg_catalog'::regnamespace)
+"""
+
+_FUNCTIONS = (
+    "SELECT oid, proname, pronargs FROM pg_proc WHERE oid < 16384 AND pronamespace = 'pg_catalog'::regnamespace"
+)
+
+_DIRECT_ROLES = """
+    SELECT quote_ident(rolname), rolinherit, pg_has_role(oid, $1::name, 'USAGE') FROM pg_roles
+    WHERE NOT rolsuper AND rolname !~ '^pg_' AND rolname !~ $2
+"""
+
+_HOLDERS = """
+    SELECT string_agg(grantee::regrole::text, ', ') FROM pg_class, aclexplode(relacl)
+    WHERE oid = 'pg_class'::regclass AND grantee >= 16384 AND grantee::regrole::text <> ALL (
+        SELECT old.grantee::regrole::text FROM rolegate.sealed, aclexplode(acl::aclitem[]) old WHERE identity = 'pg_class')
+"""
+
+
+async def close(connection: Connection, naming: Naming, *, home: bool, adopted: bool) -> None:
+    residents = await connection.fetchval("SELECT count(*) FROM rolegate.database WHERE upstream = current_database()")
+    spared = [*SESSION_STATE, *(name for name, rule in RULES.items() if isinstance(rule, Untouched))]
+    closed = [row[0] for row in await connection.fetch(_RELATIONS, spared)]
+    closed += [
+        oid
+        for oid, name, arity in await connection.fetch(_FUNCTIONS)
+        if is_closed(name, arity, home=home, shared=home or residents > 1)
+    ]
+    heirs = await _heirs(connection, naming) if adopted else None
+    await connection.execute("SELECT rolegate_catalog.seal($1, $2)", closed, heirs)
+
+
+async def reopen(connection: Connection, naming: Naming) -> None:
+    await connection.execute("SELECT rolegate_catalog.seal('{}', $1)", await connection.fetchval(_HOLDERS))
+    await connection.execute(f"DROP ROLE IF EXISTS {await _direct_role(connection, naming)}")
+
+
+async def _direct_role(connection: Connection, naming: Naming) -> str:
+    oid = await connection.fetchval("SELECT oid FROM pg_database WHERE datname = current_database()")
+    return f"{naming.prefix}_direct{oid}"
+
+
+async def _heirs(connection: Connection, naming: Naming) -> str:
+    """Enrol the server's own roles, and list the grantees of whatever PUBLIC loses."""
+    direct = await _direct_role(connection, naming)
+    if await connection.fetchval("SELECT to_regrole($1) IS NULL", direct):
+        await connection.execute(f"CREATE ROLE {direct}")
+    # The roles of every installation on this server, each of which has one `<prefix>_tenant`, are left out.
+    installations = await connection.fetch(
+        r"SELECT left(rolname, -length('_tenant')) FROM pg_roles WHERE rolname LIKE '%\_tenant' AND length(rolname) = $1"
+        " AND starts_with(rolname, $2)",
+        len(f"{naming.prefix}_tenant"),
+        naming.prefix[:2],
+    )
+    ours = "|".join(re.escape(prefix) for prefix in (naming.prefix, *(row[0] for row in installations)))
+    heirs = [direct]
+    for role, inherits, enrolled in await connection.fetch(_DIRECT_ROLES, direct, f"^({ours})_"):
+        if enrolled:
+            continue
+        if connection.get_server_version().major >= 16:
+            await connection.execute(f"GRANT {direct} TO {role} WITH INHERIT TRUE")
+        elif inherits:
+            await connection.execute(f"GRANT {direct} TO {role}")
+        else:
+            heirs.append(role)
+    return ", ".join(heirs)

@@ -1,0 +1,242 @@
+-- Replacements for the built-ins that describe objects and privileges, where a rule in functions.py isn't enough.
+
+-- Definitions are qualified according to the caller's search path, so a definer takes that path for its last statement.
+-- pg_catalog goes first: some of the originals run queries, which must not pick up a tenant's operator.
+CREATE OR REPLACE FUNCTION rolegate_catalog.take_path(path name[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    database bigint;
+BEGIN
+    IF 'rolegate_extensions' = ANY (path) THEN
+        database := (rolegate_catalog.here()).id;
+        IF NOT EXISTS (
+            SELECT FROM rolegate.extension e JOIN rolegate.schema s ON s.key = e.schema_key
+            WHERE e.database_id = database AND s.upstream = ANY (path)
+        ) THEN
+            path := array_remove(path, 'rolegate_extensions');
+        END IF;
+    END IF;
+    PERFORM set_config('search_path', concat_ws(',', 'pg_catalog', string_agg(quote_ident(entry), ',')), true)
+    FROM unnest(path) entry;
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog._format_type(oid, integer, name[]) RETURNS text
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF $1 IS NULL OR $1 < 16384 THEN
+        RETURN format_type($1, $2);
+    ELSIF NOT rolegate_catalog.reaches('pg_type', $1) THEN
+        RETURN '???';
+    END IF;
+    PERFORM rolegate_catalog.take_path($3);
+    RETURN rolegate_catalog.client_text(pg_catalog.format_type($1, $2));
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.format_type(oid, integer) RETURNS text LANGUAGE sql STABLE
+RETURN rolegate_catalog._format_type($1, $2, current_schemas(false));
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.oidvectortypes(oidvector) RETURNS text LANGUAGE sql STABLE STRICT
+RETURN array_to_string(ARRAY(SELECT rolegate_catalog.format_type(type, NULL) FROM unnest($1) type), ', ');
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.pg_get_userbyid(oid) RETURNS name LANGUAGE sql STABLE
+RETURN coalesce(rolegate_catalog.role_name($1), ('unknown (OID=' || $1::text || ')')::name);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.serial_sequence(regclass, text) RETURNS text
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT rolegate_catalog.reaches('pg_class', $1) THEN
+        RETURN NULL;
+    END IF;
+    RETURN rolegate_catalog.client_text(pg_get_serial_sequence($1::text, $2));
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.pg_get_serial_sequence(text, text) RETURNS text LANGUAGE sql STABLE
+RETURN rolegate_catalog.serial_sequence(rolegate_catalog.upstream_name($1)::regclass, $2);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.pg_identify_object(
+    classid oid, objid oid, objsubid integer, OUT type text, OUT schema text, OUT name text, OUT identity text
+) LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF rolegate_catalog.lists(classid, objid) THEN
+        SELECT o.type, rolegate_catalog.client_text(o.schema), rolegate_catalog.client_text(o.name),
+            rolegate_catalog.client_text(o.identity)
+        INTO type, schema, name, identity FROM pg_identify_object(classid, objid, objsubid) o;
+    END IF;
+END $$;
+
+-- Comments
+
+-- PostgreSQL's own `public` starts with a comment, and pg_dump remarks on its absence.
+CREATE OR REPLACE FUNCTION rolegate_catalog.bare_public_schema() RETURNS SETOF oid
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp ROWS 1 AS $$
+DECLARE
+    here rolegate.database := rolegate_catalog.here();
+BEGIN
+    RETURN QUERY SELECT n.oid FROM rolegate.schema s JOIN pg_namespace n ON n.nspname = s.upstream
+    WHERE here.translated AND s.database_id = here.id AND s.name = 'public'
+        AND obj_description(n.oid, 'pg_namespace') IS NULL;
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.description(object oid, class_name name, part integer) RETURNS text
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    candidate record;
+BEGIN
+    FOR candidate IN SELECT classoid, description FROM pg_description WHERE objoid = object AND objsubid = part LOOP
+        IF coalesce(candidate.classoid::regclass::text = class_name, true)
+            AND rolegate_catalog.lists(candidate.classoid, object) THEN
+            RETURN candidate.description;
+        END IF;
+    END LOOP;
+    IF coalesce(class_name = 'pg_namespace', true) THEN
+        RETURN (SELECT 'standard public schema' FROM rolegate_catalog.bare_public_schema() id WHERE id = object);
+    END IF;
+    RETURN NULL;
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.obj_description(oid, name) RETURNS text LANGUAGE sql STABLE
+RETURN rolegate_catalog.description($1, coalesce($2, ''), 0);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.obj_description(oid) RETURNS text LANGUAGE sql STABLE
+RETURN rolegate_catalog.description($1, NULL, 0);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.col_description(oid, integer) RETURNS text LANGUAGE sql STABLE
+RETURN rolegate_catalog.description($1, 'pg_class', $2);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.shobj_description(oid, name) RETURNS text LANGUAGE sql STABLE
+RETURN NULL::text;
+
+-- Databases
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.database_named(name) RETURNS oid
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    account bigint := rolegate_catalog.account();
+    result bigint := (SELECT id FROM rolegate.database WHERE account_id = account AND name = $1::text);
+BEGIN
+    IF result IS NULL THEN
+        RAISE invalid_catalog_name USING MESSAGE = format('database "%s" does not exist', $1);
+    END IF;
+    RETURN rolegate_catalog.database_oid(result);
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.database_with_oid(oid) RETURNS rolegate.database LANGUAGE sql STABLE AS $$
+    SELECT * FROM rolegate.database
+    WHERE account_id = (SELECT rolegate_catalog.account()) AND rolegate_catalog.database_oid(id) = $1
+$$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.pg_database_size(oid) RETURNS bigint
+LANGUAGE plpgsql STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    database rolegate.database := rolegate_catalog.database_with_oid($1);
+BEGIN
+    IF database.upstream = current_database() THEN
+        RETURN (
+            SELECT coalesce(sum(pg_total_relation_size(d.objid)), 0)
+            FROM rolegate.schema s
+            JOIN pg_depend d ON d.refclassid = 'pg_namespace'::regclass
+                AND d.refobjid = to_regnamespace(quote_ident(s.upstream)) AND d.classid = 'pg_class'::regclass
+            WHERE s.database_id = database.id
+        );
+    END IF;
+    -- From here, other upstream databases can only be measured whole.
+    RETURN CASE WHEN database.upstream = rolegate_catalog.prefix() || '_db' || database.id
+        THEN pg_database_size(database.upstream) END;
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.pg_database_size(name) RETURNS bigint LANGUAGE sql
+RETURN rolegate_catalog.pg_database_size(rolegate_catalog.database_named($1));
+
+-- Privileges
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.database_privilege(asked oid, database_oid oid, privileges text)
+RETURNS boolean LANGUAGE plpgsql STABLE STRICT AS $$
+DECLARE
+    database bigint := (rolegate_catalog.database_with_oid(database_oid)).id;
+BEGIN
+    PERFORM has_database_privilege(asked, current_database(), privileges);  -- for its check of the words
+    RETURN CASE WHEN database IS NOT NULL THEN EXISTS (
+        SELECT FROM regexp_split_to_table(upper(btrim(privileges)), '\s*,\s*') word
+        WHERE word = 'CONNECT'
+            OR word = 'CREATE' AND rolegate_catalog.holds(pg_get_userbyid(asked), database, 'CREATE SCHEMA')
+            OR word IN ('TEMP', 'TEMPORARY') AND rolegate_catalog.holds(pg_get_userbyid(asked), database, 'TEMPORARY')
+    ) END;
+END $$;
+
+-- Privileges on a catalog relation are those on the view that stands in for it.
+CREATE OR REPLACE FUNCTION rolegate_catalog.stand_in(relation oid) RETURNS oid LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF relation >= 16384 THEN
+        RETURN relation;
+    END IF;
+    RETURN coalesce((
+        SELECT to_regclass(format('%I.%I', CASE relnamespace WHEN 'pg_catalog'::regnamespace
+            THEN 'rolegate_catalog' ELSE 'rolegate_information' END, relname))::oid
+        FROM pg_class WHERE oid = relation
+    ), relation);
+END $$;
+
+-- An aclitem prints upstream role names, so clients get ACLs as text.
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.acl_name(oid) RETURNS text LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    name text := rolegate_catalog.role_name($1);
+BEGIN
+    RETURN CASE WHEN $1 = 0 THEN '' WHEN name ~ '^[A-Za-z0-9_]+$' THEN name
+        ELSE '"' || replace(name, '"', '""') || '"' END;
+END $$;
+
+-- Only grants to roles show. Owner roles merely copy those, and the admin role's rights need no grant.
+CREATE OR REPLACE FUNCTION rolegate_catalog.client_acl(acl aclitem[], owner oid, kind "char") RETURNS text[]
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    account bigint := rolegate_catalog.account();
+    client_owner oid := rolegate_catalog.client_role(owner);
+    admin oid := rolegate_catalog.admin_role();
+    granted text[] := ARRAY(
+        SELECT format('%s=%s/%s', CASE WHEN lower(p.name) <> 'public' THEN rolegate_catalog.acl_name(grantee) END,
+            part[2], rolegate_catalog.acl_name(client_owner))
+        FROM unnest(acl) WITH ORDINALITY entry (item, position)
+        CROSS JOIN regexp_match(item::text, '^(\w+)=([^/]*)/') part
+        JOIN rolegate.principal p ON p.upstream = part[1]::name
+        CROSS JOIN rolegate_catalog.upstream_oid(p.upstream) grantee
+        WHERE p.account_id = account AND p.kind = 'role' AND grantee NOT IN (client_owner, admin)
+        ORDER BY position
+    );
+BEGIN
+    RETURN CASE WHEN granted <> '{}' THEN
+        ARRAY(SELECT item FROM unnest(rolegate_catalog.acldefault(kind, client_owner)) item WHERE item NOT LIKE '=%')
+        || granted END;
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.acldefault("char", oid) RETURNS text[]
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    owner text := coalesce(rolegate_catalog.acl_name($2), $2::text);
+BEGIN
+    RETURN ARRAY(
+        SELECT format('%s=%s/%s', CASE WHEN item::text NOT LIKE '=%' THEN owner END,
+            substring(item::text FROM '^[^=]*=([^/]*)/'), owner)
+        FROM unnest(acldefault($1, rolegate_catalog.database_owner())) item
+    );
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.aclexplode(
+    acl text[], OUT grantor oid, OUT grantee oid, OUT privilege_type text, OUT is_grantable boolean
+) RETURNS SETOF record
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp ROWS 10 AS $$
+DECLARE
+    item text;
+    part text[];
+BEGIN
+    FOREACH item IN ARRAY acl LOOP
+        part := regexp_match(item, '^(?:"((?:[^"]|"")*)"|(\w*))=([^/]*)/(?:"((?:[^"]|"")*)"|(\w+))$');
+        IF part IS NULL THEN
+            RAISE invalid_text_representation USING MESSAGE = format('invalid ACL item "%s"', item);
+        END IF;
+        grantee := CASE part[2] WHEN '' THEN 0
+            ELSE rolegate_catalog.role_named(coalesce(part[2], replace(part[1], '""', '"'))) END;
+        grantor := rolegate_catalog.role_named(coalesce(part[5], replace(part[4], '""', '"')));
+        RETURN QUERY SELECT aclexplode.grantor, aclexplode.grantee, e.privilege_type, e.is_grantable
+        FROM pg_catalog.aclexplode(ARRAY[format('=%s/pg_database_owner', part[3])::aclitem]) e;
+    END LOOP;
+END $$;

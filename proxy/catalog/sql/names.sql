@@ -1,0 +1,261 @@
+-- Names that are only known when a statement runs. These follow proxy/names, which handles those in its text.
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.short_hash(text, length integer) RETURNS text LANGUAGE sql STABLE
+RETURN left(encode(sha256(convert_to($1, 'UTF8')), 'hex'), length);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.is_system_schema(text) RETURNS boolean LANGUAGE sql IMMUTABLE
+RETURN $1 ~ '^(pg_catalog|information_schema|pg_toast|pg_temp(_[0-9]+)?)$';
+
+-- A schema that is not the database's own gets a name that no schema has.
+CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_schema(d rolegate.database, schema text) RETURNS text
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF rolegate_catalog.is_system_schema(schema) OR d.id IS NULL AND rolegate_catalog.account() IS NULL THEN
+        RETURN schema;
+    ELSIF NOT d.translated AND (
+        to_regnamespace(quote_ident(schema)) IS NULL
+        OR EXISTS (SELECT FROM rolegate.schema s WHERE s.database_id = d.id AND s.name = schema)
+    ) THEN
+        RETURN schema;
+    END IF;
+    RETURN format('rg_%s_%s', d.id, rolegate_catalog.short_hash(schema, 16));
+END $$;
+
+-- The schema in which a database sees the shared extension that has a member of this name.
+CREATE OR REPLACE FUNCTION rolegate_catalog.schema_with_member(database bigint, member name) RETURNS text
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (
+        SELECT s.name FROM rolegate.extension e
+        JOIN rolegate.allowed_extension a USING (name) JOIN rolegate.schema s ON s.key = e.schema_key
+        WHERE e.database_id = database AND a.members && ARRAY[member, regexp_replace(member, '^_', '')::name]
+        LIMIT 1
+    );
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_qualifier(here rolegate.database, parts text[]) RETURNS text
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    home rolegate.database := here;
+    schema text := parts[cardinality(parts) - 1];
+BEGIN
+    IF cardinality(parts) = 3 THEN
+        SELECT * INTO home FROM rolegate.database
+        WHERE account_id = here.account_id AND name = parts[1] AND upstream = here.upstream;
+        IF NOT FOUND THEN
+            RAISE feature_not_supported USING MESSAGE = format(
+                'cross-database references are not implemented: "%s"', array_to_string(parts, '.'));
+        END IF;
+    ELSIF NOT rolegate_catalog.is_system_schema(schema)
+        AND NOT EXISTS (SELECT FROM rolegate.schema WHERE database_id = here.id AND name = schema) THEN
+        SELECT * INTO home FROM rolegate.database
+        WHERE account_id = here.account_id AND name = schema AND upstream = here.upstream;
+        IF FOUND THEN
+            schema := 'public';
+        ELSE
+            home := here;
+        END IF;
+    END IF;
+    IF home.translated AND rolegate_catalog.schema_with_member(home.id, parts[cardinality(parts)]::name) = schema THEN
+        RETURN 'rolegate_extensions';
+    END IF;
+    RETURN quote_ident(rolegate_catalog.upstream_schema(home, schema));
+END $$;
+
+-- The input of a reg* type, such as `sales.orders` or `public.f(public.t)`, with upstream schemas.
+CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_name(text) RETURNS text
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    word constant text := '(?:"(?:[^"]|"")+"|[^\s."(),[\]]+)';
+    here rolegate.database;
+    token text[];
+    result text := '';
+BEGIN
+    IF strpos($1, '.') = 0 THEN
+        RETURN $1;
+    END IF;
+    here := rolegate_catalog.here();
+    FOR token IN SELECT regexp_matches($1, format('(%1$s(?:\s*\.\s*%1$s)?)\s*\.\s*(%1$s)|(%1$s|.)', word), 'g') LOOP
+        result := result || coalesce(token[3], '');
+        CONTINUE WHEN token[3] IS NOT NULL;
+        result := result || rolegate_catalog.upstream_qualifier(here, ARRAY(
+            SELECT rolegate_catalog.identifier(part[1])
+            FROM regexp_matches(token[1] || '.' || token[2], word, 'g') part
+        )) || '.' || token[2];
+    END LOOP;
+    RETURN result;
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.identifier(written text) RETURNS text LANGUAGE sql IMMUTABLE
+RETURN (CASE WHEN written ~ '^".*"$' THEN replace(left(right(written, -1), -1), '""', '"')
+    ELSE lower(written COLLATE "C") END)::name;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_namespace(text) RETURNS text
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN CASE WHEN $1 ~ '^([0-9]+|-)$' THEN $1 ELSE quote_ident(
+        rolegate_catalog.upstream_schema(rolegate_catalog.here(), rolegate_catalog.identifier(btrim($1)))) END;
+END $$;
+
+-- A name that the account lacks must not find one of the server's roles.
+CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_role(text) RETURNS text
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    role_name text := rolegate_catalog.identifier(btrim($1));
+BEGIN
+    RETURN CASE WHEN $1 ~ '^([0-9]+|-)$' THEN $1 ELSE coalesce(
+        rolegate_catalog.role_named(role_name, true)::regrole::text,
+        quote_ident(role_name || CASE WHEN to_regrole(quote_ident(role_name)) IS NULL THEN '' ELSE ' ' END)) END;
+END $$;
+
+-- The translator doesn't know an argument's type, and an OID needs nothing done.
+CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_name(anyelement) RETURNS anyelement
+LANGUAGE sql IMMUTABLE PARALLEL SAFE AS 'SELECT $1';
+CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_namespace(anyelement) RETURNS anyelement
+LANGUAGE sql IMMUTABLE PARALLEL SAFE AS 'SELECT $1';
+CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_role(anyelement) RETURNS anyelement
+LANGUAGE sql IMMUTABLE PARALLEL SAFE AS 'SELECT $1';
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_channel(channel text) RETURNS text LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    database bigint := rolegate_catalog.sharer();
+    result text := format('rg_%s:%s', database, channel);
+BEGIN
+    -- An empty or overlong name is left for PostgreSQL to refuse.
+    IF database IS NULL OR coalesce(octet_length(channel), 0) NOT BETWEEN 1 AND 63 THEN
+        RETURN channel;
+    END IF;
+    RETURN CASE WHEN octet_length(result) <= 63 THEN result
+        ELSE format('rg_%s#%s', database, rolegate_catalog.short_hash(channel, 32)) END;
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.pg_listening_channels() RETURNS SETOF text LANGUAGE sql STABLE
+BEGIN ATOMIC
+    SELECT regexp_replace(channel, '^rg_[0-9]+:', '') FROM pg_listening_channels() channel;
+END;
+
+-- From upstream names to the client's
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.client_schema(upstream_schema name) RETURNS name
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    database bigint := (rolegate_catalog.here()).id;
+BEGIN
+    RETURN coalesce(
+        (SELECT name::name FROM rolegate.schema WHERE upstream = upstream_schema AND database_id = database),
+        CASE upstream_schema WHEN 'rolegate_information' THEN 'information_schema' ELSE upstream_schema END);
+END $$;
+
+-- The translator ends a body that it changed with a comment that holds the original.
+CREATE OR REPLACE FUNCTION rolegate_catalog.client_body(body text) RETURNS text LANGUAGE sql STABLE
+RETURN coalesce(convert_from(decode(substring(body FROM '\n--rg:((?:[0-9a-f]{2})*)$'), 'hex'), 'UTF8'), body);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.client_text(text) RETURNS text
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    result text := $1 COLLATE "C";
+    here rolegate.database;
+    found_name text;
+    client_name text;
+BEGIN
+    IF result !~ ('rg[_:]|rolegate_|' || rolegate_catalog.prefix()) COLLATE "C" THEN
+        RETURN result;
+    END IF;
+    result := regexp_replace(result, '\n--rg:[0-9a-f]*', '', 'g');
+    here := rolegate_catalog.here();
+    IF strpos(result, 'rolegate_') > 0 THEN
+        FOR found_name IN SELECT DISTINCT m[1] FROM regexp_matches(result, 'rolegate_extensions\.("[^"]+"|\w+|[^\s()]+)', 'g') m
+        LOOP
+            client_name := rolegate_catalog.schema_with_member(here.id, rolegate_catalog.identifier(found_name)::name);
+            result := regexp_replace(
+                result, 'rolegate_extensions\.(?=' || regexp_replace(found_name, '\W', '\\\&', 'g') || '(\W|$))',
+                replace(quote_ident(coalesce(client_name, 'public')), '\', '\\') || '.', 'g');
+        END LOOP;
+        FOREACH found_name IN ARRAY '{current_user,session_user,current_role,user,current_catalog}'::text[] LOOP
+            result := replace(result, format('rolegate_catalog."%s"()', found_name), upper(found_name));
+        END LOOP;
+        result := regexp_replace(result, 'rolegate_catalog\.((upstream_(name|namespace|role)|client_text)(?=\())?', '', 'g');
+        result := replace(result, 'rolegate_information', 'information_schema');
+    END IF;
+    FOR found_name IN
+        SELECT DISTINCT m[1] FROM regexp_matches(
+            result, '\m(rg_[0-9]+_[0-9a-f]{16}|' || rolegate_catalog.prefix() || '_[uro][0-9_]+)\M', 'g') m
+    LOOP
+        client_name := coalesce((
+            SELECT CASE WHEN d.id = here.id THEN quote_ident(s.name) ELSE format('%I.%I', d.name, s.name) END
+            FROM rolegate.schema s JOIN rolegate.database d ON d.id = s.database_id
+            WHERE s.upstream = found_name::name AND d.account_id = here.account_id
+        ), (
+            SELECT quote_ident(name) FROM rolegate.principal
+            WHERE upstream = found_name::name AND account_id = here.account_id
+        ));
+        CONTINUE WHEN client_name IS NULL;
+        result := replace(result, '''' || found_name || '.', '''' || replace(client_name, '''', '''''') || '.');
+        result := regexp_replace(result, '\m' || found_name || '\M', replace(client_name, '\', '\\'), 'g');
+    END LOOP;
+    RETURN result;
+END $$;
+
+-- The session's own names. A role that connects directly to an adopted database gets PostgreSQL's answers.
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.user_name() RETURNS name
+LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (SELECT name FROM rolegate.principal WHERE upstream = session_user AND kind = 'user');
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.primary_role_name() RETURNS name
+LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    claimed name := rolegate_catalog.prefix() || '_r' || split_part(current_setting('rolegate.role', true), ' ', 1);
+BEGIN
+    RETURN (
+        SELECT name FROM rolegate.principal
+        WHERE upstream = claimed AND pg_has_role(session_user, rolegate_catalog.upstream_oid(upstream), 'MEMBER')
+    );
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog."current_user"() RETURNS name LANGUAGE sql STABLE PARALLEL SAFE
+RETURN coalesce(rolegate_catalog.user_name(), current_user);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog."user"() RETURNS name LANGUAGE sql STABLE PARALLEL SAFE
+RETURN rolegate_catalog."current_user"();
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.getpgusername() RETURNS name LANGUAGE sql STABLE PARALLEL SAFE
+RETURN rolegate_catalog."current_user"();
+
+CREATE OR REPLACE FUNCTION rolegate_catalog."session_user"() RETURNS name LANGUAGE sql STABLE PARALLEL SAFE
+RETURN coalesce(rolegate_catalog.user_name(), session_user);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog."current_role"() RETURNS name LANGUAGE sql STABLE PARALLEL SAFE
+RETURN coalesce(rolegate_catalog.primary_role_name(), current_user);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog."system_user"() RETURNS text LANGUAGE sql STABLE PARALLEL SAFE
+RETURN 'scram-sha-256:' || rolegate_catalog."session_user"()::text;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.current_account_name() RETURNS name
+LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (rolegate_catalog.here()).account_name;
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.current_database() RETURNS name
+LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN coalesce((rolegate_catalog.here()).name::name, current_database());
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog."current_catalog"() RETURNS name LANGUAGE sql STABLE PARALLEL SAFE
+RETURN rolegate_catalog.current_database();
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.current_schemas(boolean) RETURNS name[] LANGUAGE sql STABLE STRICT
+RETURN ARRAY(
+    SELECT rolegate_catalog.client_schema(entry) FROM unnest(current_schemas($1)) entry
+    WHERE entry <> 'rolegate_extensions'
+);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog."current_schema"() RETURNS name LANGUAGE sql STABLE
+RETURN rolegate_catalog.client_schema(nullif(current_schema(), 'rolegate_extensions'));
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.current_query() RETURNS text LANGUAGE sql
+RETURN rolegate_catalog.client_text(current_query());

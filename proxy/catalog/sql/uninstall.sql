@@ -1,0 +1,10 @@
+-- Bodies written through the proxy go back to the client's own text, which needs none of what is dropped below.
+UPDATE pg_proc
+SET prosrc = rolegate_catalog.client_body(prosrc), proconfig = rolegate_catalog.client_config(proconfig)
+WHERE oid >= 16384 AND pronamespace::regnamespace::text NOT LIKE 'rolegate%'
+    AND (prosrc LIKE '%--rg:%' OR proconfig::text LIKE '%"rg:%');
+
+DROP FUNCTION rolegate.create_extension, rolegate.drop_extension;
+DROP SCHEMA rolegate_information, rolegate_catalog CASCADE;
+DROP SCHEMA rolegate_extensions;
+DROP TABLE rolegate.backend, rolegate.lock_secret, rolegate.sealed, rolegate.allowed_extension;

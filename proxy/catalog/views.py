@@ -1,0 +1,127 @@
+"""Writes the views of rolegate_catalog and rolegate_information, from the rules and the server's own definitions."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from graphlib import TopologicalSorter
+
+from proxy.catalog.relations import ACLS, RULES, UNREADABLE, Derived, Filtered, Untouched
+
+SHOWN_AS = {"aclitem[]": "text[]", "anyarray": "text", "pg_statistic[]": "text"}
+"""A view can't have an anyarray column, and an aclitem would print upstream names."""
+
+INFORMATION_FUNCTIONS = ("_pg_truetypid", "_pg_truetypmod", "_pg_index_position")
+"""The functions of information_schema that read the catalog or take its rows."""
+
+
+@dataclass(frozen=True)
+class Original:
+    """A built-in relation, as the server describes it under the search path `pg_catalog`."""
+
+    name: str
+    columns: Mapping[str, str]
+    """Each column's type."""
+    definition: str | None
+    is_barrier: bool
+
+
+def filtered_views(originals: Mapping[str, Original]) -> Iterator[str]:
+    for name, original in originals.items():
+        rule = RULES.get(name)
+        if rule is None:
+            yield _empty(original)
+        elif isinstance(rule, Filtered):
+            yield from _filtered(original, rule)
+
+
+def derived_views(originals: Mapping[str, Original]) -> Iterator[str]:
+    """These and `information_views` must run with rolegate_catalog first in the search path."""
+    for name, rule in RULES.items():
+        if isinstance(rule, Derived) and name in originals:
+            yield _derived("rolegate_catalog", originals[name], _rebound(originals[name]))
+    readable = [name for name in originals if name not in UNREADABLE and not isinstance(RULES.get(name), Untouched)]
+    yield _grant("rolegate_catalog", readable)
+
+
+def information_views(originals: Mapping[str, Original], functions: Sequence[str]) -> Iterator[str]:
+    """`functions` holds the definitions of INFORMATION_FUNCTIONS."""
+    ours = re.compile(rf"\binformation_schema\.({'|'.join([*originals, *INFORMATION_FUNCTIONS])})\b")
+    for definition in functions:
+        yield ours.sub(r"rolegate_information.\1", definition)
+    needs = {name: set(ours.findall(view.definition or "")) & set(originals) for name, view in originals.items()}
+    for name in TopologicalSorter(needs).static_order():
+        # The filtered relations already list by privilege, under rules that are wider than ownership.
+        text = re.sub(
+            r"pg_has_role\(((?:[\w.]|COALESCE\([^()]*\))+), 'USAGE'::text\)", _listed, _rebound(originals[name])
+        )
+        yield _derived("rolegate_information", originals[name], ours.sub(r"rolegate_information.\1", text))
+    yield _grant("rolegate_information", [name for name in originals if not name.startswith("_")])
+
+
+def _listed(test: re.Match[str]) -> str:
+    return f"({test[1]} <> 10)" if "owner" in test[1] else test[0]
+
+
+def _rebound(original: Original) -> str:
+    text = original.definition or ""
+    text = re.sub(r"'(pg_\w+)'::regclass", r"'pg_catalog.\1'::regclass", text)
+    text = text.replace("NULL::anyarray", "NULL::text").replace("::aclitem[]", "::text[]")
+    text = re.sub(r"\bCURRENT_USER\b", '(SELECT "current_user"())', text)
+    return text.replace("current_database()", "(SELECT current_database())")
+
+
+def _derived(schema: str, original: Original, definition: str) -> str:
+    return f"CREATE OR REPLACE VIEW {schema}.{original.name} WITH (security_barrier = {original.is_barrier}) AS {definition}"
+
+
+def _types(original: Original) -> dict[str, str]:
+    types = {column: SHOWN_AS.get(type_, type_) for column, type_ in original.columns.items()}
+    # pg_dump reads the system column, which views lack.
+    return types if original.definition else types | {"tableoid": "oid"}
+
+
+def _empty(original: Original) -> str:
+    columns = ", ".join(f'NULL::{type_} AS "{column}"' for column, type_ in _types(original).items())
+    return f"CREATE OR REPLACE VIEW rolegate_catalog.{original.name} AS SELECT {columns} WHERE false"
+
+
+def _filtered(original: Original, rule: Filtered) -> Iterator[str]:
+    types = _types(original)
+    columns = ", ".join(
+        f'({_expression(original, rule, column)})::{type_} AS "{column}"' for column, type_ in types.items()
+    )
+    query = f"SELECT {columns} FROM {rule.source.format(f'pg_catalog.{original.name}')} WHERE {rule.where}"
+    if rule.privileged:
+        fetch = f"rolegate_catalog._{original.name}()"
+        result = ", ".join(f'"{column}" {type_}' for column, type_ in types.items())
+        yield f"""CREATE OR REPLACE FUNCTION {fetch} RETURNS TABLE ({result}) LANGUAGE sql
+            SECURITY DEFINER SET search_path = pg_catalog, pg_temp ROWS 50 AS $query$ {query} $query$"""
+        query = f"SELECT * FROM {fetch}"
+    # The barrier keeps a client's functions and casts from seeing rows before the filter has.
+    yield f"CREATE OR REPLACE VIEW rolegate_catalog.{original.name} WITH (security_barrier) AS {query}"
+
+
+def _expression(original: Original, rule: Filtered, column: str) -> str:
+    value = f't."{column}"'
+    identity = f"'pg_catalog.{original.name}'::regclass"
+    if column in rule.columns:
+        return rule.columns[column].format(value)
+    if column == "tableoid":
+        return identity
+    if column in ACLS:
+        owner, kind = ACLS[column]
+        return f"CASE WHEN t.oid >= 16384 THEN rolegate_catalog.client_acl({value}, t.{owner}, {kind}) END"
+    type_ = original.columns[column]
+    if type_ == "aclitem[]":
+        return "NULL"
+    if type_ == "oid" and column.endswith("owner"):
+        return f"CASE {value} WHEN 10 THEN {value} ELSE rolegate_catalog.client_role({value}) END"
+    if type_ == "oid" and column.endswith("namespace"):
+        return f"""CASE {value} WHEN 'rolegate_extensions'::regnamespace::oid
+            THEN rolegate_catalog.extension_schema({identity}, t.oid) ELSE {value} END"""
+    return rule.other_columns.format(value)
+
+
+def _grant(schema: str, names: Sequence[str]) -> str:
+    # What a view shows depends on session_user, so a role that is no tenant sees only built-in objects.
+    return f"GRANT SELECT ON {', '.join(f'{schema}.{name}' for name in names)} TO PUBLIC"
