@@ -6,6 +6,8 @@ import logging
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
+from datetime import datetime
+from typing import Any
 
 import orjson
 
@@ -46,7 +48,8 @@ _TRIM = """
         ORDER BY last_seen DESC OFFSET $3)
 """
 
-Counts = Counter[tuple[int, Need | str]]
+Counts = Counter[tuple[int, int, bool, Need | str]]
+"""By user, primary role, secondary roles, and the need or the kind of code."""
 
 
 class Observations:
@@ -63,9 +66,9 @@ class Observations:
             counts = self._pending[actor.account.id] = Counter()
         if len(counts) < _MAX_PENDING:
             for need in needs:
-                counts[actor.user, need] += 1
+                counts[actor.user, actor.primary, actor.secondary, need] += 1
             if opaque:
-                counts[actor.user, opaque] += 1
+                counts[actor.user, actor.primary, actor.secondary, opaque] += 1
 
     async def fetch(self, account_id: int, user_id: int) -> list[Observation]:
         """Includes what any healthy worker has recorded up to now."""
@@ -74,13 +77,7 @@ class Observations:
             rows = await self._pool.fetch(_READ, account_id, user_id)
         except UNREACHABLE as error:
             raise SqlError("57P03", "the policy store is not available") from error
-        records = ((orjson.loads(record), count, last_seen) for record, count, last_seen in rows)
-        return [
-            Observation(None, seen, count, last)
-            if isinstance(seen, str)
-            else Observation(load_need(seen), None, count, last)
-            for seen, count, last in records
-        ]
+        return [_observation(orjson.loads(record), count, last_seen) for record, count, last_seen in rows]
 
     async def run(self) -> None:
         while True:
@@ -123,8 +120,14 @@ class Observations:
 
     async def _add(self, account_id: int, counts: Counts) -> None:
         records: Counter[tuple[int, bytes]] = Counter()
-        for (user, seen), count in counts.items():
-            records[user, orjson.dumps(seen if isinstance(seen, str) else dump_need(seen))] += count
+        for (user, primary, secondary, seen), count in counts.items():
+            what = {"opaque": seen} if isinstance(seen, str) else {"need": dump_need(seen)}
+            records[user, orjson.dumps({"primary": primary, "secondary": secondary, **what})] += count
         if records:
             rows = [(user, hashlib.sha256(text).digest(), text.decode(), n) for (user, text), n in records.items()]
             await self._pool.fetch(_ADD, account_id, *zip(*rows, strict=True))
+
+
+def _observation(record: dict[str, Any], count: int, last_seen: datetime) -> Observation:
+    need = load_need(record["need"]) if "need" in record else None
+    return Observation(need, record.get("opaque"), count, last_seen, record["primary"], record["secondary"])

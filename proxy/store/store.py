@@ -22,6 +22,7 @@ from proxy.store.changes.claims import Claims
 from proxy.store.changes.convergence import Convergence
 from proxy.store.changes.janitor import Janitor
 from proxy.store.changes.outbox import Outbox
+from proxy.store.changes.pruning import Pruner
 from proxy.store.changes.publication import Publisher
 from proxy.store.errors import UNREACHABLE, StartupError, reason, unavailable
 from proxy.store.keys import Keys
@@ -71,7 +72,8 @@ class Store:
         claims = Claims(pool, outbox)
         self._convergence = Convergence(pool, claims, replica, partial(wall.converge, self))
         self._route = Route(naming, replica, claims, outbox, Publisher(pool, self._convergence, replica))
-        self._janitor = Janitor(pool, claims, outbox, self._convergence)
+        pruner = Pruner(pool, replica, naming, self.change)
+        self._janitor = Janitor(pool, claims, outbox, self._convergence, pruner)
         self._background: list[asyncio.Task[None]] = []
 
         self.accounts = replica.accounts
@@ -83,6 +85,8 @@ class Store:
         self.observations = Observations(pool, self.peers)
         self._lease.on_hint += [self._ddl.hear, self.peers.hear]
         self._lease.on_connect.append(self._ddl.start_over)
+        self.on_catalog.append(pruner.note_ddl)
+        self._janitor.chores.append(partial(self.observations.trim, replica))
 
     @classmethod
     async def open(
@@ -115,8 +119,8 @@ class Store:
 
     async def start(self) -> None:
         """Become a worker: hold a lease, follow every change, and share the janitor's duty."""
-        on_duty = lambda: self._lease.on_duty  # noqa: E731
-        work = (self._lease.keep(), self._janitor.run(on_duty), self._ddl.run(), self.observations.run())
+        rounds = self._janitor.run(on_duty=lambda: self._lease.on_duty)
+        work = (self._lease.keep(), rounds, self._ddl.run(), self.observations.run())
         self._background = [asyncio.create_task(job) for job in work]
         if not await self._lease.wait(_FIRST_LEASE_TIMEOUT):
             raise StartupError("could not get a lease from the policy store")

@@ -11,6 +11,7 @@ from typing import Any
 from proxy.store.changes.claims import Claims
 from proxy.store.changes.convergence import NOT_INSTALLED, Convergence
 from proxy.store.changes.outbox import Outbox
+from proxy.store.changes.pruning import Pruner
 from proxy.store.errors import UNREACHABLE, reason
 from proxy.store.server.pool import Pool
 
@@ -45,7 +46,10 @@ _PURGES = (
 
 
 class Janitor:
-    def __init__(self, pool: Pool, claims: Claims, outbox: Outbox, convergence: Convergence) -> None:
+    def __init__(self, pool: Pool, claims: Claims, outbox: Outbox, convergence: Convergence, pruner: Pruner) -> None:
+        self.chores: list[Callable[[], Coroutine[Any, Any, object]]] = [partial(pruner.run, everywhere=True)]
+        """Done with each purge."""
+        self._pruner = pruner
         self._pool = pool
         self._claims = claims
         self._outbox = outbox
@@ -66,6 +70,9 @@ class Janitor:
                 await asyncio.sleep(_ROUND)
                 if on_duty():
                     await _logging_failure(self.round())
+                # Only a worker that uses a database is sure to hear of DDL there, so this is everyone's duty.
+                if self._pruner.has_work:
+                    self._begin("prune", self._pruner.run)
         finally:
             jobs = list(self._jobs.values())
             for job in jobs:
@@ -89,6 +96,8 @@ class Janitor:
         await self._outbox.purge(self._pool.home)
         for (database,) in await self._pool.fetch("SELECT DISTINCT unnest(upstreams) FROM rolegate.account"):
             await _logging_failure(self._purge_in(database))
+        for chore in self.chores:
+            await _logging_failure(chore())
 
     async def _purge_in(self, database: str) -> None:
         await self._outbox.purge(database)

@@ -218,7 +218,7 @@ $$;
 
 -- Ends a claim on the wall by recording how far it got. In one step with the announcement, so that a kill can't
 -- leave the workers with what they cached before the wall moved. Returns null if the claim was taken away.
-CREATE FUNCTION rolegate.finish_wall(given uuid, account bigint, reached bigint, tasks bigint[]) RETURNS bigint
+CREATE FUNCTION rolegate.finish_wall(given uuid, account_id bigint, reached bigint, tasks bigint[]) RETURNS bigint
 LANGUAGE plpgsql
 AS $$
 DECLARE
@@ -228,9 +228,9 @@ BEGIN
     IF NOT FOUND THEN
         RETURN NULL;
     END IF;
-    this_revision := rolegate.announce(ARRAY[account]);
+    this_revision := rolegate.announce(ARRAY[account_id]);
     UPDATE rolegate.account SET converged = reached, converged_at = clock_timestamp(), unsettled = upstreams <> '{}'
-    WHERE id = account AND converged < reached;
+    WHERE id = account_id AND converged < reached;
     DELETE FROM rolegate.task WHERE id = ANY (tasks);
     RETURN this_revision;
 END

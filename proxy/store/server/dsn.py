@@ -79,7 +79,7 @@ def _from_uri(uri: re.Match[str]) -> dict[str, str]:
 
 
 def _from_pairs(text: str) -> dict[str, str]:
-    options = {}
+    options: dict[str, str] = {}
     position = 0
     while position < len(text) or not options:
         pair = _PAIR.match(text, position)
