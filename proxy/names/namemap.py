@@ -7,7 +7,9 @@ from policy.model import Account, Database, Placement, User
 from proxy.catalog.builtins import Builtins
 from proxy.naming import CATALOG_SCHEMA, EXTENSION_SCHEMA, INFORMATION_SCHEMA, STORE_SCHEMA, Naming, upstream_schema
 
-OWN_SCHEMAS = frozenset({STORE_SCHEMA, CATALOG_SCHEMA, INFORMATION_SCHEMA, EXTENSION_SCHEMA})
+OWN_SCHEMAS = frozenset(
+    {STORE_SCHEMA, CATALOG_SCHEMA, INFORMATION_SCHEMA, EXTENSION_SCHEMA, "rolegate_wall", "rolegate_anchor"}
+)
 
 
 def is_system_schema(name: str) -> bool:

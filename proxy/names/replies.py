@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from xml.sax.saxutils import escape
 
+from policy.model import Database, Role, User
 from proxy.names.namemap import NameMap
 from proxy.names.paths import MARKER, client_path
 from proxy.names.quoting import quote_name
@@ -88,14 +89,20 @@ def _client_schema(
 
 def _restore_principals(text: str, names: NameMap, fit: Callable[[str], str]) -> str:
     account = names.account
-    kinds = {"u": account.users, "b": account.users, "r": account.roles, "o": account.roles, "db": account.databases}
+    kinds: dict[str, Mapping[int, User | Role | Database]] = {
+        "u": account.users,
+        "b": account.users,
+        "r": account.roles,
+        "o": account.roles,
+        "db": account.databases,
+    }
 
     def restore(match: re.Match[str]) -> str:
         number = int(match[2])
         if match[1] == "d":
             database = account.databases.get(number)
             return fit(account.roles[database.owner].name) if database else match[0]
-        found = kinds[match[1]].get(number)  # type: ignore[attr-defined]
+        found = kinds[match[1]].get(number)
         return fit(found.name) if found else match[0]
 
     return re.sub(rf"\b{re.escape(names.naming.prefix)}_(db|[ubrod])([0-9]{{1,19}})(?:_[0-9]+)?\b", restore, text)

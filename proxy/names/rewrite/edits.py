@@ -39,7 +39,7 @@ def in_order(edits: Iterable[Edit]) -> list[Edit]:
 
 
 def splice(text: str, edits: Iterable[Edit]) -> tuple[str, tuple[Shift, ...]]:
-    pieces = []
+    pieces: list[str] = []
     shifts = []
     taken = length = 0
     last = ""
@@ -50,7 +50,7 @@ def splice(text: str, edits: Iterable[Edit]) -> tuple[str, tuple[Shift, ...]]:
         # `FROM"public".t` needs no space until the quotes go.
         if _WORD_CHARACTER.match(kept[-1:] or last) and _WORD_CHARACTER.match(new):
             kept += " "
-        if _WORD_CHARACTER.match(new[-1:]) and _WORD_CHARACTER.match(text, end):
+        if _WORD_CHARACTER.match(new[-1:]) and _WORD_CHARACTER.match(text, end) and text[end] != "$":
             new += " "
         pieces += (kept, new)
         length += len(kept)

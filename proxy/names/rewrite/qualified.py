@@ -11,7 +11,8 @@ from proxy.names.rewrite.qualifiers import Use, upstream_qualifier
 
 _OPERATOR = re.compile(r"(?:(?!--|/\*)[-+*/<>=~!@#%^&|`?])+")
 # Their location is that of their first token, which may start a dotted name of another meaning.
-_LOCATED = frozenset({"ColumnRef", "DefElem", "FuncCall", "ResTarget"})
+_LOCATED = frozenset({"ColumnRef", "FuncCall", "ResTarget"})
+_LOCATED_FIELDS = frozenset({"defnamespace", "names", "relname"})
 
 
 class _Wanted(NamedTuple):
@@ -23,6 +24,7 @@ class QualifiedNames:
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
         self._unlocated: dict[tuple[str, ...], _Wanted] = {}
+        self._missing: set[tuple[str, ...]] = set()
 
     def rewrite(self, parts: list[str], use: Use, location: int = -1, trailing: int = 0) -> None:
         """`trailing` counts the parts that follow the object's own name, as a column follows its table."""
@@ -33,6 +35,8 @@ class QualifiedNames:
         try:
             upstream = upstream_qualifier(draft.context, parts[:count], parts[count], use)
         except SqlError as error:
+            if draft.language and error.sqlstate == FEATURE_NOT_SUPPORTED:
+                return  # PostgreSQL refuses it if that part of the body ever runs.
             error.position = draft.source.position(location) + 1 if location >= 0 else None
             raise
         if upstream is None:
@@ -44,6 +48,9 @@ class QualifiedNames:
             draft.replace(span, quote_name(upstream))
         else:
             self._unlocated[tuple(parts)] = _Wanted(count, upstream)
+            # A wrong location marks a copy, such as the type of RETURNS TABLE with one column.
+            if location < 0:
+                self._missing.add(tuple(parts))
 
     def rewrite_list(self, items: list[Node], use: Use = Use.REFERENCE, trailing: int = 0) -> None:
         if len(items) > 1 and all("String" in item for item in items):
@@ -57,9 +64,9 @@ class QualifiedNames:
         claimed = {
             source.position(fields.get("location", 0))
             for key, fields in walk(statement)
-            if (key in _LOCATED or "relname" in fields or "names" in fields) and fields.get("location", 0) >= 0
+            if (key in _LOCATED or not _LOCATED_FIELDS.isdisjoint(fields)) and fields.get("location", 0) >= 0
         }
-        missing = set(self._unlocated)
+        missing = self._missing
         for index, token in enumerate(source.tokens):
             if source.value(index + 1) != "." or token.start in claimed or source.value(index - 1) in (".", "set"):
                 continue

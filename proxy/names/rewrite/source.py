@@ -162,7 +162,7 @@ def prepare_text(text: str) -> str:
     if not _CURRENT_ROLE.search(text):
         return text
     source = Source(text)
-    pieces = []
+    pieces: list[str] = []
     taken = 0
     for index, token in enumerate(source.tokens):
         called = token.value == "current_role" and (source.value(index + 1), source.value(index + 2)) == ("(", ")")
