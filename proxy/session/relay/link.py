@@ -13,6 +13,7 @@ from proxy.wire import frontend
 
 _OWN_NAME = b"rolegate_" + secrets.token_hex(8).encode()
 """The proxy's statement and portal. They are named, so that the client's unnamed ones stay as they are."""
+_CLOSE_OWN = frontend.close(frontend.PORTAL, _OWN_NAME) + frontend.close(frontend.STATEMENT, _OWN_NAME)
 
 _REFUSAL_SQLSTATE = b"\0C22P02\0"
 _REFUSAL = b"SELECT 'refused by Rolegate'::pg_catalog.int4"
@@ -76,15 +77,15 @@ class Link:
 
     async def ask(self, *statements: Own, audience: Audience = Audience.PROXY) -> list[list[bytes | None]]:
         """Run the proxy's own statements in the client's transaction, and return their rows."""
-        frames = [frontend.close(frontend.STATEMENT, _OWN_NAME)]
-        ends = [owed.CLOSED]
+        # An earlier one that failed is still there.
+        frames = [_CLOSE_OWN]
+        ends = [owed.CLOSED, owed.CLOSED]
         for statement in statements:
             frames += (
                 frontend.parse(_OWN_NAME, statement.text),
                 frontend.bind_binary(_OWN_NAME, _OWN_NAME, statement.parameters),
                 frontend.execute(_OWN_NAME),
-                frontend.close(frontend.PORTAL, _OWN_NAME),
-                frontend.close(frontend.STATEMENT, _OWN_NAME),
+                _CLOSE_OWN,
             )
             ends += (owed.PARSED, owed.BOUND, owed.EXECUTED, owed.CLOSED, owed.CLOSED)
         if self.unsynced:

@@ -25,6 +25,8 @@ from proxy.wire.messages import notice_response
 
 T = TypeVar("T")
 
+_NOT_YET_HASHED = "?"
+
 
 @dataclass(slots=True)
 class Entry:
@@ -66,7 +68,7 @@ class Journal:
         if read_only == b"on":
             raise SqlError("25006", f"cannot execute {change.tag} in a read-only transaction")
         ids = tuple(await self._services.store.new_ids(change.ids_needed)) if change.ids_needed else ()
-        entry = Entry(change, self._state.actor, ids, dict.fromkeys(change.passwords, ""))
+        entry = Entry(change, self._state.actor, ids, dict.fromkeys(change.passwords, _NOT_YET_HASHED))
         notices = await self._apply(entry, await self.draft(change.accounts_named))
         # Hashing is slow on purpose, so it is done only for a statement that was allowed.
         for password in entry.verifiers:
