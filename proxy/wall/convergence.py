@@ -4,6 +4,7 @@ Every step compares before it acts, so a run that is cut short is finished by th
 what is locked is left for later. A run reads only its own account's roles and objects.
 """
 
+import logging
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
@@ -12,11 +13,13 @@ import asyncpg
 from policy.admin.tasks import Reassign, SetOwner, Task
 from policy.model import Account
 from proxy.wall.mirror import Mirror, forget
-from proxy.wall.plan import DatabaseRow, Principal, derive
+from proxy.wall.plan import DatabaseRow, Principal, account_role, derive
 from proxy.wall.roles import membership_differences, role_differences
 from proxy.wall.upstream import Cluster, Connection, Difference, Repairs, call, identifier
 
-_RESTITUTION_ROUNDS = (1, 2, 3, 4)
+log = logging.getLogger(__name__)
+
+_RESTITUTION_ROUNDS = (1, 2, 3, 4, 5)
 
 _END_SESSIONS = """
     SELECT pg_terminate_backend(a.pid) FROM pg_stat_get_activity(NULL) a JOIN pg_authid r ON r.oid = a.usesysid
@@ -25,9 +28,11 @@ _END_SESSIONS = """
 
 
 async def converge(cluster: Cluster, account_id: int, account: Account | None, tasks: Sequence[Task] = ()) -> bool:
-    """Returns False if something was locked: call it again, with the same tasks. One account's runs must not overlap."""
+    """False means that something was locked: call it again with the same tasks. An account's runs must not overlap."""
     repairs = Repairs(fix=True)
     await Convergence(cluster, account_id, account, tasks, repairs).run()
+    if repairs.obstacle and "lock timeout" not in repairs.obstacle:
+        log.warning("the second wall of account %d is not complete yet: %s", account_id, repairs.obstacle)
     return repairs.complete
 
 
@@ -203,7 +208,12 @@ class Convergence:
         if not here and upstream != naming.home:
             # The account is leaving an adopted database. Its large objects there go to the database's owner.
             owner = await connection.fetchval("SELECT rolegate_wall.existing_role(NULL::name)")
-            steps = [call("vacate", each.upstream, owner, None) for each in (*gone, *sorted(self._plan.principals))]
+            staying = [each for each in sorted(self._plan.principals) if each.kind != "account"]
+            steps = [call("vacate", each.upstream, owner, None) for each in (*gone, *staying)]
+            if staying:
+                # DROP OWNED would also take the account's other databases from it.
+                everyone = account_role(naming, self._account_id)
+                steps.append(f"REVOKE ALL ON DATABASE {identifier(upstream)} FROM {identifier(everyone)}")
         await self._repairs.make(connection, (Difference(None, step) for step in steps))
 
     async def _drop_roles(self, home: Connection, gone: list[Principal], dropped: list[DatabaseRow]) -> None:

@@ -8,7 +8,10 @@ from proxy.naming import Naming
 from proxy.wall.plan import tenant_role
 from proxy.wall.upstream import Connection, identifier, literal
 
-_SCRIPTS = ("roles", "objects", "drift", "schemas", "transfers", "adoption", "triggers", "sequences", "access")
+_SCRIPTS = (
+    *("roles", "objects", "drift", "strays", "schemas", "transfers", "adoption"),
+    *("triggers", "sequences", "access"),
+)
 
 _CURRENT = """
     SELECT obj_description(to_regnamespace('rolegate_wall'), 'pg_namespace') IS NOT DISTINCT FROM $1
@@ -33,7 +36,7 @@ def _digest(naming: Naming) -> str:
     return hashlib.sha256(_source(naming.prefix).encode()).hexdigest()
 
 
-async def is_installed(connection: Connection, naming: Naming) -> bool:
+async def _is_installed(connection: Connection, naming: Naming) -> bool:
     """Whether this version is in place, with every event trigger enabled."""
     triggers = _source(naming.prefix).count("CREATE EVENT TRIGGER")
     return bool(await connection.fetchval(_CURRENT, _digest(naming), triggers))
@@ -41,7 +44,7 @@ async def is_installed(connection: Connection, naming: Naming) -> bool:
 
 async def install(connection: Connection, naming: Naming) -> None:
     """Install or replace the wall's functions and event triggers, in one transaction."""
-    if await is_installed(connection, naming):
+    if await _is_installed(connection, naming):
         return
     async with connection.transaction():
         await connection.execute(_source(naming.prefix))

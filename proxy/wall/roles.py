@@ -2,10 +2,10 @@
 
 from collections.abc import Collection, Iterator
 
-from proxy.login.scram import Verifier
+from proxy.login.scram import Verifier, make_verifier
 from proxy.wall.plan import Edge, Plan, Principal, tenant_role
 from proxy.wall.upstream import Cluster, Connection, Difference, identifier, literal
-from proxy.wire.scram import derive_keys, sign, stored_key
+from proxy.wire.scram import derive_keys, stored_key
 
 _ROLES = """
     SELECT wanted AS name, r.rolcanlogin, r.rolinherit, r.rolpassword,
@@ -27,14 +27,20 @@ _MEMBERSHIPS = """
          to_jsonb(m) AS options
 """
 
+_ITERATIONS = 1
+"""Upstream passwords are random, so hashing them slowly would protect nothing."""
+
 _ORDINARY = "NOSUPERUSER NOCREATEROLE NOCREATEDB NOREPLICATION NOBYPASSRLS CONNECTION LIMIT -1 VALID UNTIL 'infinity'"
 
 
-def login_verifier(password: str) -> str:
-    """Always the same for one password, so that a changed one shows. The secret is random, so one round is enough."""
-    salt = sign(password.encode(), b"salt")[:16]
-    client_key, server_key = derive_keys(password, salt, 1)
-    return str(Verifier(1, salt, stored_key(client_key), server_key))
+def _fits(stored: str | None, password: str | None) -> bool:
+    if stored is None or password is None:
+        return stored == password
+    verifier = Verifier.parse(stored)
+    if verifier is None or verifier.iterations != _ITERATIONS:
+        return False
+    client_key, server_key = derive_keys(password, verifier.salt, _ITERATIONS)
+    return (verifier.stored_key, verifier.server_key) == (stored_key(client_key), server_key)
 
 
 async def role_differences(connection: Connection, cluster: Cluster, plan: Plan) -> list[Difference]:
@@ -43,7 +49,8 @@ async def role_differences(connection: Connection, cluster: Cluster, plan: Plan)
     for principal in sorted(plan.principals):
         name, role = principal.upstream, identifier(principal.upstream)
         login, inherit = name in plan.logins, principal.kind != "turnstile"
-        verifier = login_verifier(cluster.upstream_password(principal.id or 0)) if principal.kind == "user" else None
+        password = cluster.upstream_password(principal.id or 0) if principal.kind == "user" else None
+        verifier = password and make_verifier(password, _ITERATIONS)
         attributes = f"{'' if login else 'NO'}LOGIN {'' if inherit else 'NO'}INHERIT PASSWORD {literal(verifier)}"
         row = existing.get(name)
         if row is None:
@@ -52,7 +59,7 @@ async def role_differences(connection: Connection, cluster: Cluster, plan: Plan)
         altering = f"ALTER ROLE {role} {attributes} {_ORDINARY}"
         if row["unusual"] or (row["rolcanlogin"], row["rolinherit"]) != (login, inherit):
             differences.append(Difference(f"role {name} has the wrong attributes", altering))
-        elif row["rolpassword"] != verifier:
+        elif not _fits(row["rolpassword"], password):
             differences.append(Difference(f"role {name} has the wrong password", altering))
         for database in row["settings"]:
             where = "" if database is None else f"IN DATABASE {identifier(database)}"

@@ -1,13 +1,12 @@
 """What the wall needs of the store and of an administrative connection."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import asyncpg
 
-from policy.model import Account
 from proxy.naming import Naming
 
 if TYPE_CHECKING:
@@ -23,9 +22,6 @@ class Cluster(Protocol):
 
     @property
     def naming(self) -> Naming: ...
-
-    @property
-    def accounts(self) -> Mapping[int, Account]: ...
 
     def upstream_password(self, user_id: int, /) -> str: ...
 
@@ -48,6 +44,8 @@ class Repairs:
     found: list[str] = field(default_factory=list)
     complete: bool = True
     """False once a repair had to be left for later."""
+    obstacle: str = ""
+    """PostgreSQL's reason for the first of those."""
 
     async def make(self, connection: Connection, differences: Iterable[Difference], patience: str = "500ms") -> bool:
         """Whether all of these were repaired. `patience` bounds the first wait for a client's lock."""
@@ -57,7 +55,8 @@ class Repairs:
         for start in range(0, len(listed) if self.fix else 0, _BATCH):
             statements = [repair for _, repair in listed[start : start + _BATCH]]
             wait = patience if self.complete else "5ms"
-            if await connection.fetchval("SELECT rolegate_wall.repair($1, $2)", statements, wait):
+            if errors := await connection.fetchval("SELECT rolegate_wall.repair($1, $2)", statements, wait):
+                self.obstacle = self.obstacle or errors[0]
                 done = self.complete = False
         return done
 

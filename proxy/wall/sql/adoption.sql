@@ -20,58 +20,71 @@ END $$;
 CREATE FUNCTION rolegate_wall.reason_to_stay(class oid, object oid, original name, database bigint) RETURNS text
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    schemas name[] := ARRAY(SELECT upstream FROM rolegate.schema WHERE database_id = database AND NOT read_only);
+    schemas name[] := ARRAY(SELECT upstream FROM rolegate.schema known WHERE database_id = database AND NOT read_only);
+    reason text;
 BEGIN
     IF class = 'pg_proc'::regclass THEN
         RETURN (SELECT 'it is SECURITY DEFINER' FROM pg_proc WHERE oid = object AND prosecdef);
     ELSIF class <> 'pg_class'::regclass THEN
         RETURN NULL;
-    ELSIF EXISTS (
-        SELECT FROM rolegate_wall.uses(class, object) u
-        WHERE u.used_class = 'pg_class'::regclass AND (
-            u.schema <> ALL (schemas) OR rolegate_wall.original_of(rolegate_wall.owner_of(class, u.used)) <> original
-            OR u.used <> object AND EXISTS (SELECT FROM pg_rewrite WHERE ev_class = u.used)
-               AND NOT rolegate_wall.is_ours(rolegate_wall.owner_of(class, u.used))))
-    THEN
-        RETURN 'it reads what its stand-in does not own';
     ELSIF EXISTS (SELECT FROM pg_class WHERE oid = object AND relkind = 'f') THEN
         RETURN 'it is a foreign table';
+    ELSIF EXISTS (
+        SELECT FROM rolegate_wall.uses(class, object) u
+        WHERE u.used_class = class AND u.used <> object
+          AND rolegate_wall.owner_of(class, u.used) IS DISTINCT FROM rolegate_wall.stand_in(database, 'owner', original))
+    THEN
+        RETURN 'it reads tables or views that are not its own to hand over';
+    ELSIF EXISTS (SELECT FROM pg_class WHERE oid = object AND relkind = 'm')
+          AND EXISTS (SELECT FROM rolegate_wall.uses(class, object) u WHERE u.used_class <> class) THEN
+        reason := 'refreshing it runs functions as its owner';
     ELSIF EXISTS (SELECT FROM pg_constraint WHERE conrelid = object AND contype = 'f'
                   AND (confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd')))
-          AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = object AND NOT tgisinternal)
-          AND EXISTS (SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-                      WHERE c.relkind IN ('r', 'p') AND n.nspname !~ '^(pg_|information_schema$|rolegate(_|$))'
-                        AND (n.nspname <> ALL (schemas) OR rolegate_wall.original_of(pg_get_userbyid(c.relowner)) <> original))
+          AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = object AND NOT tgisinternal) THEN
+        reason := 'a cascading foreign key runs its triggers as its owner';
+    END IF;
+    -- Such code can only miss a right if there is a table that the stand-in doesn't get.
+    IF reason IS NOT NULL AND EXISTS (
+        SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+        WHERE c.relkind IN ('r', 'p') AND n.nspname !~ '^(pg_|information_schema$|rolegate(_|$))'
+          AND (n.nspname <> ALL (schemas) OR rolegate_wall.original_of(pg_get_userbyid(c.relowner)) <> original))
     THEN
-        RETURN 'a cascading foreign key runs its triggers as its owner';
+        RETURN reason;
     END IF;
     RETURN NULL;
 END $$;
 
--- Record how an object was found, and return who should own it. It also serves DDL made on direct connections.
-CREATE FUNCTION rolegate_wall.take_in(class oid, object oid, s rolegate.schema, d rolegate.database) RETURNS name
-LANGUAGE plpgsql AS $$
+-- Record who owns an object outside Rolegate, and how its ACL was found.
+CREATE FUNCTION rolegate_wall.note_original(class oid, object oid) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    original name := rolegate_wall.original_of(rolegate_wall.owner_of(class, object));
+BEGIN
+    IF rolegate_wall.is_ours(original) THEN
+        RETURN;
+    ELSIF class = 'pg_class'::regclass THEN
+        UPDATE rolegate.object known
+        SET original_owner = original, had_acl = coalesce(had_acl, (SELECT relacl IS NOT NULL FROM pg_class WHERE oid = object))
+        WHERE relation = object::regclass AND original_owner IS DISTINCT FROM original;
+    ELSIF class = 'pg_proc'::regclass THEN
+        UPDATE rolegate.object known
+        SET original_owner = original, had_acl = coalesce(had_acl, (SELECT proacl IS NOT NULL FROM pg_proc WHERE oid = object))
+        WHERE routine = object::regprocedure AND original_owner IS DISTINCT FROM original;
+    END IF;
+END $$;
+
+-- Who should own an adopted object, or one that DDL on a direct connection has just made or changed.
+CREATE FUNCTION rolegate_wall.take_in(class oid, object oid, s rolegate.schema) RETURNS name LANGUAGE plpgsql AS $$
 DECLARE
     owner name := rolegate_wall.owner_of(class, object);
     original name := rolegate_wall.original_of(owner);
 BEGIN
-    IF rolegate_wall.is_ours(original) THEN
+    PERFORM rolegate_wall.note_original(class, object);
+    IF s.read_only OR rolegate_wall.is_ours(original) OR rolegate_wall.follows(class, object) THEN
         RETURN owner;
-    ELSIF class = 'pg_class'::regclass THEN
-        UPDATE rolegate.object
-        SET original_owner = original, had_acl = coalesce(had_acl, (SELECT relacl IS NOT NULL FROM pg_class WHERE oid = object))
-        WHERE relation = object::regclass AND original_owner IS DISTINCT FROM original;
-    ELSIF class = 'pg_proc'::regclass THEN
-        UPDATE rolegate.object
-        SET original_owner = original, had_acl = coalesce(had_acl, (SELECT proacl IS NOT NULL FROM pg_proc WHERE oid = object))
-        WHERE routine = object::regprocedure AND original_owner IS DISTINCT FROM original;
-    END IF;
-    IF s.read_only OR rolegate_wall.follows(class, object) THEN
-        RETURN owner;
-    ELSIF rolegate_wall.reason_to_stay(class, object, original, d.id) IS NOT NULL THEN
+    ELSIF rolegate_wall.reason_to_stay(class, object, original, s.database_id) IS NOT NULL THEN
         RETURN original;
     END IF;
-    RETURN coalesce(rolegate_wall.stand_in(d.id, 'owner', original), original);
+    RETURN coalesce(rolegate_wall.stand_in(s.database_id, 'owner', original), original);
 END $$;
 
 CREATE FUNCTION rolegate_wall.stand_in_drift(d rolegate.database) RETURNS TABLE (problem text, repair text)
@@ -114,14 +127,17 @@ DECLARE
     n pg_namespace;
     original name;
 BEGIN
-    SELECT * INTO d FROM rolegate.database WHERE id = database;
+    SELECT * INTO d FROM rolegate.database known WHERE id = database;
     SELECT * INTO STRICT n FROM pg_namespace WHERE nspname = schema;
     original := pg_get_userbyid(n.nspowner);
     -- Another account may have written its grant into a shared schema's ACL already.
     INSERT INTO rolegate.schema (upstream, database_id, name, owner_id, read_only, original_owner, had_acl)
     VALUES (schema, d.id, schema, d.admin_id, shared, original,
-            coalesce((SELECT bool_and(had_acl) FROM rolegate.schema WHERE upstream = schema), n.nspacl IS NOT NULL))
+            coalesce((SELECT bool_and(had_acl) FROM rolegate.schema known WHERE upstream = schema), n.nspacl IS NOT NULL))
     ON CONFLICT DO NOTHING;
+    -- Everything is recorded in this transaction, before any convergence can add to its ACL.
+    PERFORM rolegate_wall.register(class, object), rolegate_wall.note_original(class, object)
+    FROM rolegate_wall.contents(n.oid);
     IF NOT shared AND NOT rolegate_wall.is_ours(original) THEN
         EXECUTE format('ALTER SCHEMA %I OWNER TO %I', schema, rolegate_wall.make_stand_in(d, 'schema_owner', original));
     END IF;
@@ -138,8 +154,8 @@ BEGIN
     IF owner IS NULL OR rolegate_wall.is_ours(rolegate_wall.original_of(owner)) THEN
         RETURN;
     END IF;
-    SELECT * INTO s FROM rolegate.schema WHERE key = schema_key;
-    SELECT * INTO d FROM rolegate.database WHERE id = s.database_id;
+    SELECT * INTO s FROM rolegate.schema known WHERE key = schema_key;
+    SELECT * INTO d FROM rolegate.database known WHERE id = s.database_id;
     PERFORM rolegate_wall.register(class, object);
     IF NOT s.read_only THEN
         stand_in := rolegate_wall.make_stand_in(d, 'owner', rolegate_wall.original_of(owner));
@@ -150,7 +166,7 @@ BEGIN
                            s.upstream, stand_in);
         END IF;
     END IF;
-    rightful := rolegate_wall.take_in(class, object, s, d);
+    rightful := rolegate_wall.take_in(class, object, s);
     IF rightful <> owner THEN
         EXECUTE rolegate_wall.giving(class, object, rightful);
     END IF;
@@ -175,8 +191,8 @@ DECLARE
     holder name;
     word text := CASE class WHEN 'pg_proc'::regclass THEN 'ROUTINE' ELSE 'TABLE' END;
 BEGIN
-    SELECT * INTO s FROM rolegate.schema WHERE key = schema_key;
-    SELECT * INTO o FROM rolegate.object
+    SELECT * INTO s FROM rolegate.schema known WHERE key = schema_key;
+    SELECT * INTO o FROM rolegate.object known
     WHERE class = 'pg_class'::regclass AND relation = object::regclass
        OR class = 'pg_proc'::regclass AND routine = object::regprocedure;
     IF NOT s.read_only AND rolegate_wall.is_ours(owner) AND NOT rolegate_wall.follows(class, object) THEN
@@ -200,8 +216,8 @@ BEGIN
         WHERE oid = o.relation AND relacl = acldefault(CASE relkind WHEN 'S' THEN 's' ELSE 'r' END::"char", relowner);
         UPDATE pg_proc SET proacl = NULL WHERE oid = o.routine AND proacl = acldefault('f', proowner);
     END IF;
-    IF NOT EXISTS (SELECT FROM rolegate.schema WHERE upstream = s.upstream AND key <> s.key) THEN
-        DELETE FROM rolegate.object WHERE key = o.key;
+    IF NOT EXISTS (SELECT FROM rolegate.schema known WHERE upstream = s.upstream AND key <> s.key) THEN
+        DELETE FROM rolegate.object known WHERE key = o.key;
     END IF;
 END $$;
 
@@ -211,7 +227,7 @@ DECLARE
     holder name;
     owner name;
 BEGIN
-    DELETE FROM rolegate.schema WHERE key = schema_key RETURNING * INTO s;
+    DELETE FROM rolegate.schema known WHERE key = schema_key RETURNING * INTO s;
     owner := rolegate_wall.owner_of('pg_namespace'::regclass, rolegate_wall.namespace(s.upstream));
     IF NOT s.read_only AND rolegate_wall.is_ours(owner) THEN
         EXECUTE format('ALTER SCHEMA %I OWNER TO %I', s.upstream,
@@ -236,18 +252,33 @@ BEGIN
     DELETE FROM rolegate.principal WHERE upstream = role;
 END $$;
 
--- The steps that release a database, in four rounds. A round starts only when the one before is complete.
+-- The steps that release a database, in five rounds. A round starts only when the one before is complete.
 CREATE FUNCTION rolegate_wall.restitution(database bigint, round integer) RETURNS TABLE (problem text, repair text)
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     (SELECT NULL, format('SELECT rolegate_wall.give_back(%s, %s, %s)', s.key, member.class, member.object)
      FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) member
-     WHERE s.database_id = database AND round = CASE WHEN rolegate_wall.follows(member.class, member.object) THEN 2 ELSE 1 END
-     -- Views first: they can read their tables as the original owner, but not as a stand-in that has let them go.
-     ORDER BY EXISTS (SELECT FROM pg_rewrite WHERE ev_class = member.object) DESC, member.object DESC)
+     -- Views go first: they can read their tables as the original owner, but not as a stand-in that has let them go.
+     WHERE s.database_id = database AND round = CASE
+         WHEN EXISTS (SELECT FROM pg_rewrite WHERE ev_class = member.object) THEN 1
+         WHEN rolegate_wall.follows(member.class, member.object) THEN 3 ELSE 2 END
+     ORDER BY member.object DESC)
     UNION ALL
     SELECT format('schema %I belongs to a released database', upstream), format('SELECT rolegate_wall.give_back_schema(%s)', key)
-    FROM rolegate.schema WHERE database_id = database AND round = 3
+    FROM rolegate.schema known WHERE database_id = database AND round = 4
     UNION ALL
     SELECT NULL, format('SELECT rolegate_wall.dismiss(%L)', upstream)
-    FROM rolegate.principal WHERE database_id = database AND details ? 'original' AND round = 4
+    FROM rolegate.principal WHERE database_id = database AND details ? 'original' AND round = 5
+$$;
+
+-- What adoption has yet to hand over, and why it can't if so. Views wait until what they read has been handed over.
+CREATE FUNCTION rolegate_wall.left_to_adopt(database bigint) RETURNS TABLE (name text, repair text, reason text)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT pg_describe_object(m.class, m.object, 0),
+           format('SELECT rolegate_wall.adopt_object(%s, %s, %s)', s.key, m.class, m.object),
+           rolegate_wall.reason_to_stay(m.class, m.object, owner, database)
+    FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) m,
+         rolegate_wall.owner_of(m.class, m.object) AS owner
+    WHERE s.database_id = database AND NOT s.read_only AND NOT rolegate_wall.is_ours(owner)
+      AND NOT rolegate_wall.follows(m.class, m.object)
+    ORDER BY m.object
 $$;

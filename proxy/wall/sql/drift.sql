@@ -97,10 +97,10 @@ BEGIN
                        OR a.privilege_type = 'UPDATE' AND EXISTS (
                            SELECT FROM pg_trigger g WHERE g.tgrelid = t.oid AND g.tgconstrrelid <> 0))
                 UNION ALL
-                -- The original owner of an adopted object keeps its privileges after a transfer.
+                -- An adopted object's original owner keeps its privileges, whoever owns the object now.
                 SELECT p.upstream, a.privilege_type, false, true
                 FROM rolegate.principal p, aclexplode(t.initial) a
-                WHERE t.original_owner <> t.owner AND a.grantee <> 0 AND p.database_id = d.id AND p.kind = 'owner'
+                WHERE t.original_owner IS NOT NULL AND a.grantee <> 0 AND p.database_id = d.id AND p.kind = 'owner'
                   AND p.details ? 'original' AND p.details->>'original' = t.original_owner
             ) AS entry (grantee, privilege, grantable, wanted)
             WHERE NOT d.adopted OR (
@@ -156,26 +156,29 @@ DECLARE
     s rolegate.schema;
     namespace oid;
 BEGIN
-    SELECT * INTO d FROM rolegate.database WHERE id = database;
+    SELECT * INTO d FROM rolegate.database known WHERE id = database;
 
     -- REASSIGN OWNED fires no event trigger. It fails for a role that owns something which it can't hand over.
     RETURN QUERY
     SELECT format('%s has no anchor', p.upstream),
-           format('CREATE OR REPLACE FUNCTION rolegate_anchor.%1$I() RETURNS void LANGUAGE sql AS $a$$a$;
+           format('CREATE OR REPLACE FUNCTION rolegate_anchor.%1$I() RETURNS void LANGUAGE sql AS '''';
                    ALTER FUNCTION rolegate_anchor.%1$I() OWNER TO %1$I', p.upstream)
     FROM rolegate.principal p
     WHERE p.account_id = d.account_id AND p.database_id = d.id AND to_regrole(quote_ident(p.upstream)) IS NOT NULL
       AND p.kind IN ('owner', 'schema_owner') AND NOT p.details ? 'original'
+      -- An owner role without members is on its way out.
+      AND (p.kind = 'schema_owner' OR EXISTS (
+          SELECT FROM pg_auth_members m WHERE m.roleid = to_regrole(quote_ident(p.upstream)) OFFSET 0))
       AND NOT EXISTS (
           SELECT FROM pg_proc f
           WHERE f.proname = p.upstream AND f.pronamespace = 'rolegate_anchor'::regnamespace
             AND pg_get_userbyid(f.proowner) = p.upstream OFFSET 0);
 
-    FOR s IN SELECT * FROM rolegate.schema WHERE database_id = database LOOP
+    FOR s IN SELECT * FROM rolegate.schema known WHERE database_id = database LOOP
         namespace := rolegate_wall.namespace(s.upstream);
         IF namespace IS NULL THEN
             RETURN QUERY SELECT format('schema %I is recorded but does not exist', s.upstream),
-                                format('DELETE FROM rolegate.schema WHERE key = %s AND upstream = %L', s.key, s.upstream);
+                                format('DELETE FROM rolegate.schema known WHERE key = %s AND upstream = %L', s.key, s.upstream);
             CONTINUE;
         END IF;
         IF NOT d.adopted AND rolegate_wall.owner_of('pg_namespace'::regclass, namespace) <> rolegate_wall.schema_owner(d.id)
@@ -222,7 +225,7 @@ DECLARE
     relations oid[];
     routines oid[];
 BEGIN
-    SELECT * INTO d FROM rolegate.database WHERE id = database;
+    SELECT * INTO d FROM rolegate.database known WHERE id = database;
 
     RETURN QUERY
     SELECT fix.*
@@ -242,7 +245,7 @@ BEGIN
                EXISTS (SELECT FROM rolegate.rule r
                        WHERE r.database_id = d.id AND r.object_key IS NULL AND r.object_type = 'DATABASE'
                          AND r.grantee = p.upstream AND r.privilege ~ '^(CREATE|DROP|ALL)' OFFSET 0)
-               OR EXISTS (SELECT FROM rolegate.schema WHERE database_id = d.id AND owner_id = p.id OFFSET 0)
+               OR EXISTS (SELECT FROM rolegate.schema known WHERE database_id = d.id AND owner_id = p.id OFFSET 0)
                OR EXISTS (SELECT FROM pg_shdepend  -- The first is its anchor.
                           WHERE refclassid = 'pg_authid'::regclass AND refobjid = role AND deptype = 'o' OFFSET 1)
                AS builds
@@ -257,7 +260,7 @@ BEGIN
         RETURN QUERY SELECT * FROM rolegate_wall.stand_in_drift(d);
     END IF;
 
-    FOR s IN SELECT * FROM rolegate.schema WHERE database_id = database LOOP
+    FOR s IN SELECT * FROM rolegate.schema known WHERE database_id = database LOOP
         SELECT array_agg(object) FILTER (WHERE class = 'pg_class'::regclass),
                array_agg(object) FILTER (WHERE class = 'pg_proc'::regclass)
         INTO relations, routines FROM rolegate_wall.contents(rolegate_wall.namespace(s.upstream));
@@ -276,25 +279,26 @@ BEGIN
     END LOOP;
 END $$;
 
--- Run repairs, and return the positions of those that had to be left for later. One that waits on a client doesn't
+-- Run repairs, and return the errors of those that had to be left for later. One that waits on a client doesn't
 -- hold up the others, and only the first wait is a long one.
-CREATE FUNCTION rolegate_wall.repair(statements text[], patience text) RETURNS integer[] LANGUAGE plpgsql
+CREATE FUNCTION rolegate_wall.repair(statements text[], patience text) RETURNS text[] LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp SET rolegate.wall = on SET lock_timeout = 0 AS $$
 DECLARE
-    postponed integer[] := '{}';
+    postponed text[] := '{}';
+    statement text;
 BEGIN
     PERFORM set_config('lock_timeout', patience, true);
-    FOR position IN 1 .. cardinality(statements) LOOP
+    FOREACH statement IN ARRAY statements LOOP
         BEGIN
-            EXECUTE statements[position];
+            EXECUTE statement;
         EXCEPTION
             WHEN lock_not_available OR deadlock_detected THEN
-                postponed := postponed || position;
+                postponed := postponed || sqlerrm;
                 PERFORM set_config('lock_timeout', '5ms', true);
             -- Another session changed or dropped the object meanwhile ("tuple concurrently updated" is XX000).
             WHEN internal_error OR undefined_table OR undefined_function OR undefined_object OR invalid_schema_name
                 OR unique_violation OR dependent_objects_still_exist OR invalid_grant_operation THEN
-                postponed := postponed || position;
+                postponed := postponed || sqlerrm;
         END;
     END LOOP;
     RETURN postponed;

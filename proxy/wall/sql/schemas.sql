@@ -12,7 +12,7 @@ DECLARE
     d rolegate.database;
     upstream name;
 BEGIN
-    SELECT * INTO d FROM rolegate.database WHERE id = database;
+    SELECT * INTO d FROM rolegate.database known WHERE id = database;
     upstream := rolegate_wall.upstream_schema(d, schema);
     IF rolegate_wall.namespace(upstream) IS NULL THEN
         EXECUTE format('CREATE SCHEMA %I', upstream);
@@ -36,13 +36,13 @@ BEGIN
             PERFORM rolegate_wall.refuse('changing a schema takes its ownership, or ALL on the database');
         END IF;
     ELSIF previous <> schema THEN
-        UPDATE rolegate.schema SET upstream = schema, name = schema WHERE upstream = previous AND name = previous;
+        UPDATE rolegate.schema known SET upstream = schema, name = schema WHERE upstream = previous AND name = previous;
     ELSIF previous IS NULL AND schema !~ '^rolegate(_|$)' THEN
         -- Everything in a dedicated database is its account's.
-        PERFORM rolegate_wall.add_schema(id, schema, admin_id) FROM rolegate.database
+        PERFORM rolegate_wall.add_schema(id, schema, admin_id) FROM rolegate.database known
         WHERE upstream = current_database() AND NOT translated AND NOT adopted;
     END IF;
-    PERFORM rolegate_wall.announce(database_id) FROM rolegate.schema WHERE upstream = schema;
+    PERFORM rolegate_wall.announce(database_id) FROM rolegate.schema known WHERE upstream = schema;
 END $$;
 
 CREATE FUNCTION rolegate_wall.session_database() RETURNS rolegate.database LANGUAGE plpgsql STABLE AS $$
@@ -115,6 +115,6 @@ BEGIN
         RAISE duplicate_schema USING MESSAGE = format('schema "%s" already exists', new_name);
     END IF;
     EXECUTE format('ALTER SCHEMA %I RENAME TO %I', s.upstream, renamed);
-    UPDATE rolegate.schema SET upstream = renamed, name = new_name WHERE key = s.key;
+    UPDATE rolegate.schema known SET upstream = renamed, name = new_name WHERE key = s.key;
     PERFORM rolegate_wall.announce(d.id);
 END $$;

@@ -8,14 +8,14 @@ DECLARE
     owner name;
 BEGIN
     IF type = 'SCHEMA' THEN
-        UPDATE rolegate.schema SET owner_id = role WHERE key = wanted AND database_id = database AND NOT read_only;
+        UPDATE rolegate.schema known SET owner_id = role WHERE key = wanted AND database_id = database AND NOT read_only;
         RETURN;
     ELSIF type <> 'TYPE' THEN
         SELECT CASE WHEN relation IS NULL THEN 'pg_proc' ELSE 'pg_class' END::regclass, coalesce(relation::oid, routine::oid)
-        INTO class, object FROM rolegate.object WHERE key = wanted;
+        INTO class, object FROM rolegate.object known WHERE key = wanted;
     END IF;
     IF object IS NULL OR rolegate_wall.follows(class, object) OR NOT EXISTS (
-        SELECT FROM rolegate.schema
+        SELECT FROM rolegate.schema known
         WHERE upstream = (parse_ident((pg_identify_object(class, object, 0)).schema))[1]::name
           AND database_id = database AND NOT read_only)
     THEN
@@ -68,5 +68,5 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
       AND c.relkind IN ('r', 'p')
     UNION ALL
     SELECT format('schema %I belongs to a dropped database', upstream), format('DROP SCHEMA IF EXISTS %I CASCADE', upstream)
-    FROM rolegate.schema WHERE database_id = database
+    FROM rolegate.schema known WHERE database_id = database
 $$;

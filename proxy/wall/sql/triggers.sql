@@ -124,7 +124,7 @@ DECLARE
     s rolegate.schema;
     d rolegate.database;
 BEGIN
-    IF schema IS NULL OR owner IS NULL THEN
+    IF schema IS NULL OR owner IS NULL OR schema ~ '^pg_toast' THEN
         RETURN;
     ELSIF bound AND NOT follows AND owner <> coalesce(previous, actor) THEN
         IF previous IS NULL THEN
@@ -140,15 +140,15 @@ BEGIN
         RETURN;
     END IF;
 
-    FOR s IN SELECT * FROM rolegate.schema WHERE upstream = schema LOOP
-        SELECT * INTO d FROM rolegate.database WHERE id = s.database_id;
+    FOR s IN SELECT * FROM rolegate.schema known WHERE upstream = schema LOOP
+        SELECT * INTO d FROM rolegate.database known WHERE id = s.database_id;
         IF bound AND (s.read_only OR NOT rolegate_wall.has_rights_of(session_user, rolegate_wall.account_role(d.account_id)))
         THEN
             PERFORM rolegate_wall.refuse(format('schema %I is not the account''s to change', schema));
         END IF;
         PERFORM rolegate_wall.register(class, object);
         IF d.adopted AND NOT bound THEN
-            rightful := rolegate_wall.take_in(class, object, s, d);
+            rightful := rolegate_wall.take_in(class, object, s);
         ELSIF follows THEN
             NULL;
         ELSIF bound AND previous IS NULL THEN
@@ -243,11 +243,11 @@ BEGIN
         SELECT DISTINCT coalesce(schema_name, address_names[1])::name FROM pg_event_trigger_dropped_objects()));
     FOR gone IN SELECT * FROM pg_event_trigger_dropped_objects() WHERE objsubid = 0 AND NOT is_temporary LOOP
         IF gone.classid = 'pg_class'::regclass THEN
-            DELETE FROM rolegate.object WHERE relation = gone.objid::regclass;
+            DELETE FROM rolegate.object known WHERE relation = gone.objid::regclass;
         ELSIF gone.classid = 'pg_proc'::regclass THEN
-            DELETE FROM rolegate.object WHERE routine = gone.objid::regprocedure;
+            DELETE FROM rolegate.object known WHERE routine = gone.objid::regprocedure;
         ELSIF gone.classid = 'pg_namespace'::regclass THEN
-            WITH s AS (DELETE FROM rolegate.schema WHERE upstream = gone.object_name::name RETURNING *)
+            WITH s AS (DELETE FROM rolegate.schema known WHERE upstream = gone.object_name::name RETURNING *)
             DELETE FROM rolegate.extension e USING s WHERE e.database_id = s.database_id AND e.schema_key = s.key;
         END IF;
     END LOOP;
@@ -268,7 +268,7 @@ BEGIN
         WHERE original AND NOT is_temporary AND tag LIKE 'DROP %' AND rolegate_wall.is_bound(actor)
           AND object_type NOT IN ('trigger', 'rule', 'policy', 'cast')
     LOOP
-        SELECT * INTO s FROM rolegate.schema WHERE upstream = coalesce(gone.schema_name, gone.object_name)::name;
+        SELECT * INTO s FROM rolegate.schema known WHERE upstream = coalesce(gone.schema_name, gone.object_name)::name;
         owner := CASE gone.object_type WHEN 'schema' THEN rolegate_wall.owner_role(s.owner_id, s.database_id)
                                        ELSE rolegate_wall.owner_of(gone.classid, gone.objid) END;
         -- DROP INDEX CONCURRENTLY has committed by now. It can't be run from procedural code.

@@ -1,0 +1,182 @@
+"""`rolegate adopt`. Each step looks at what is there first, so a run that was interrupted is finished by the next."""
+
+import asyncio
+import itertools
+import time
+from collections.abc import Callable, Sequence
+
+from policy.accounts import IDS_PER_ACCOUNT, new_account
+from policy.errors import SqlError
+from policy.model import FIRST_DATABASE, Account, Database, Placement, fold
+from policy.wording import quote
+from proxy.adopt import enrolment
+from proxy.adopt.survey import Survey, check_claims, survey
+from proxy.store import Store
+from proxy.wall.upstream import Connection, Difference, Repairs, call
+
+Report = Callable[[str], None]
+
+LOCK_TIMEOUT = "200ms"
+"""The longest that the application can be made to queue behind one step."""
+_PATIENCE = 10.0
+"""How long to go on trying when every remaining step is locked."""
+_PROGRESS_EVERY = 100
+
+_IS_USED = """
+    SELECT EXISTS (SELECT FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream))
+                   WHERE s.database_id = $1)
+"""
+_SCHEMA_KEYS = "SELECT key FROM rolegate.schema WHERE database_id = $1 AND upstream = ANY ($2::name[])"
+
+
+async def adopt(
+    store: Store,
+    account: str,
+    database: str,
+    schemas: Sequence[str],
+    shared_schemas: Sequence[str],
+    dry_run: bool,
+    report: Report,
+) -> None:
+    """Make the upstream `database`, or its `schemas`, a database of `account`. Raises SqlError."""
+    await _check_adoptable(store, database)
+    existing = store.account_named(account)
+    async with store.connect(database) as connection:
+        found = await survey(connection, store.naming, existing, schemas, shared_schemas)
+    await _check_name_is_free(store, existing, database)
+    # Ids below zero can't meet real ones.
+    preview = existing or _founded(account, found, range(-IDS_PER_ACCOUNT, 0))
+    for line in _plan(preview, existing is None, database, found):
+        report(line)
+    if dry_run:
+        report("This was a dry run: nothing has changed.")
+        return
+
+    report("Installing event triggers and catalog views")
+    await store.prepare(database)
+    owner, adopted = await _enter(store, account, database, found)
+    async with store.connect(database) as connection:
+        await _take_schemas(connection, owner, adopted, found)
+        await _take_objects(connection, adopted, report)
+        keys = [row[0] for row in await connection.fetch(_SCHEMA_KEYS, adopted.id, found.shared)]
+    # What is closed to tenants there depends on how many accounts share the database.
+    await store.prepare(database)
+
+    # The users come last, so that nobody logs in to half a database.
+    report("Granting privileges and creating users")
+    ids = await store.new_ids(enrolment.IDS_PER_LOGIN * len(found.logins))
+    async with store.change(owner.id) as change:
+        latest = enrolment.with_readable_schemas(change.accounts[fold(account)], adopted.id, keys)
+        latest, _ = enrolment.with_users(latest, found.logins, iter(ids))
+        change.write({latest.id: latest}, (), [{"statement": f"rolegate adopt: users of {quote(database)}"}])
+    await change.publish()
+    async with store.connect(database) as connection:
+        await connection.execute("SELECT rolegate_wall.announce($1)", adopted.id)
+    report(f"Adopted. Connect to database {quote(database)} as {owner.name}:USER.")
+
+
+async def _check_adoptable(store: Store, database: str) -> None:
+    query = "SELECT datallowconn AND NOT datistemplate FROM pg_database WHERE datname::text = $1"
+    async with store.connect(store.naming.home) as home:
+        usable = await home.fetchval(query, database)
+    if usable is None:
+        raise SqlError("3D000", f'the upstream server has no database "{database}"')
+    if database == store.naming.home or database.startswith(f"{store.naming.prefix}_"):
+        raise SqlError("55000", f'database "{database}" is Rolegate\'s own')
+    if not usable:
+        raise SqlError("55000", f'database "{database}" is a template, or allows no connections')
+
+
+async def _check_name_is_free(store: Store, account: Account | None, name: str) -> None:
+    """Every account starts with a database `postgres`. While that is empty, an adopted one may take its place."""
+    namesake = account.database_named(name) if account else None
+    if account is None or namesake is None or namesake.adopted_from == name:
+        return
+    if name == FIRST_DATABASE and namesake.placement is Placement.SHARED:
+        async with store.connect(store.naming.home) as home:
+            if not await home.fetchval(_IS_USED, namesake.id):
+                return
+    raise SqlError("42P04", f'account "{account.name}" already has another database "{name}"')
+
+
+def _founded(name: str, found: Survey, ids: Sequence[int]) -> Account:
+    """A new account. Its admin has no password, so it can't log in until the system account sets one."""
+    logins = {fold(login.name) for login in found.logins}
+    candidates = itertools.chain(["admin"], (f"admin{number}" for number in itertools.count(2)))
+    return new_account(iter(ids), name, next(each for each in candidates if each not in logins), "")
+
+
+def _plan(account: Account, new: bool, database: str, found: Survey) -> list[str]:
+    lines = []
+    if new:
+        (admin,) = account.users.values()
+        command = f"ALTER ACCOUNT {quote(account.name)} ADMIN_NAME {admin.name} IDENTIFIED BY '...'"
+        lines.append(f"the account is new. To give its admin a password, run as root: {command}")
+    lines += [f"schema {quote(name)} goes to the admin role: {found.contents[name]}" for name in found.schemas]
+    lines += [f"schema {quote(name)} is shared, for reading only: {found.contents[name]}" for name in found.shared]
+    lines += enrolment.with_users(account, found.logins, itertools.count(-IDS_PER_ACCOUNT - 1, -1))[1]
+    if not found.logins:
+        lines.append("warning: no login role owns anything there or has a grant on it, so no user is created")
+    lines += [f"warning: {warning}" for warning in found.warnings]
+    heading = f"Plan for database {quote(database)} of account {quote(account.name)}:"
+    return [heading, *(f"  {line}" for line in sorted(lines, key=lambda line: line.startswith("warning")))]
+
+
+async def _enter(store: Store, name: str, upstream: str, found: Survey) -> tuple[Account, Database]:
+    """Put the database into the account's policy, as yet with no schema."""
+    database_id, *ids = await store.new_ids(1 + IDS_PER_ACCOUNT)
+    async with store.change(None, [name]) as change:
+        account = change.accounts.get(fold(name)) or _founded(name, found, ids)
+        if (database := enrolment.adopted_database(account, upstream)) is None:
+            await _check_name_is_free(store, account if change.accounts else None, upstream)
+            account = enrolment.with_database(account, database_id, upstream)
+            database = account.databases[database_id]
+            change.write({account.id: account}, (), [{"statement": f"rolegate adopt: database {quote(upstream)}"}])
+    await store.converge(account.id)
+    return account, database
+
+
+async def _take_schemas(connection: Connection, account: Account, database: Database, found: Survey) -> None:
+    steps = [call("adopt_schema", database.id, schema, schema in found.shared) for schema in found.contents]
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        repairs = Repairs(fix=True)
+        async with connection.transaction():
+            # This keeps out another adoption of the same schemas, but no reader and no DDL of the application's.
+            await connection.execute("LOCK rolegate.database IN SHARE ROW EXCLUSIVE MODE")
+            await check_claims(connection, account, found.schemas, found.shared)
+            if await repairs.make(connection, (Difference(None, step) for step in steps), LOCK_TIMEOUT):
+                return
+        await _pause(deadline, "the schemas", repairs.obstacle)
+
+
+async def _take_objects(connection: Connection, database: Database, report: Report) -> None:
+    """One object to a transaction, so that no lock is held while another is waited for."""
+    done, deadline = 0, time.monotonic() + _PATIENCE
+    while True:
+        left = await connection.fetch("SELECT * FROM rolegate_wall.left_to_adopt($1)", database.id)
+        ready = [row for row in left if row["reason"] is None]
+        if not ready:
+            break
+        before, obstacle = done, ""
+        for row in ready:
+            repairs = Repairs(fix=True)
+            if await repairs.make(connection, [Difference(None, row["repair"])], LOCK_TIMEOUT):
+                done += 1
+                if done % _PROGRESS_EVERY == 0:
+                    report(f"Handed over {done} of {before + len(left)} objects")
+            obstacle = obstacle or repairs.obstacle
+        if done > before:
+            deadline = time.monotonic() + _PATIENCE
+        else:
+            report(f"Waiting for {ready[0]['name']}")
+            await _pause(deadline, ready[0]["name"], obstacle)
+    report(f"Handed over {done} object{'s' * (done != 1)}")
+    for row in left:
+        report(f"  {row['name']} keeps its upstream owner, as {row['reason']}. Alter it over a direct connection.")
+
+
+async def _pause(deadline: float, what: str, obstacle: str) -> None:
+    if time.monotonic() > deadline:
+        raise SqlError("55P03", f"could not take {what}: {obstacle}", hint="run the same command again to go on")
+    await asyncio.sleep(1)

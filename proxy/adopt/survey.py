@@ -1,0 +1,89 @@
+"""What is in a database that is to be adopted, who uses it, and what would weaken isolation. Changes nothing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+
+from policy.errors import SqlError
+from policy.model import Account
+from proxy.naming import Naming
+from proxy.wall.upstream import Connection
+
+_CLAIMS = """
+    SELECT s.upstream, s.read_only, d.account_id, d.account_name
+    FROM rolegate.schema s JOIN rolegate.database d ON d.id = s.database_id WHERE s.upstream = ANY ($1::name[])
+"""
+
+
+@dataclass(frozen=True, slots=True)
+class Login:
+    """An upstream role that can log in."""
+
+    name: str
+    password: str | None
+    """As pg_authid stores it."""
+    expired: bool
+    superuser: bool
+    settings: Sequence[str]
+    """Each as `name=value`. A later one overrides an earlier one."""
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    schemas: tuple[str, ...]
+    shared: tuple[str, ...]
+    contents: dict[str, str]
+    """A summary for each schema, such as `4 tables, 1 view`."""
+    logins: tuple[Login, ...]
+    warnings: tuple[str, ...]
+
+
+async def survey(
+    connection: Connection, naming: Naming, account: Account | None, schemas: Sequence[str], shared: Sequence[str]
+) -> Survey:
+    """With no `schemas`, the account takes every one that isn't `shared`. Raises SqlError if it can't have them."""
+    existing = [row[0] for row in await connection.fetch(_query("schemas"))]
+    for schema in (*schemas, *shared):
+        if schema not in existing:
+            raise SqlError("3F000", f'there is no schema "{schema}" to adopt', hint=f"found: {', '.join(existing)}")
+        if schema in schemas and schema in shared:
+            raise SqlError("22023", f"schema \"{schema}\" can't be both the account's own and shared")
+    shared = tuple(dict.fromkeys(shared))
+    taken = tuple(dict.fromkeys(schemas or (schema for schema in existing if schema not in shared)))
+    await check_claims(connection, account, taken, shared)
+
+    counts: dict[str, list[str]] = {schema: [] for schema in (*taken, *shared)}
+    for schema, kind, count in await connection.fetch(_query("contents"), list(counts)):
+        counts[schema].append(f"{count} {kind}{'s' * (count != 1)}")
+    return Survey(
+        taken,
+        shared,
+        {schema: ", ".join(kinds) or "empty" for schema, kinds in counts.items()},
+        tuple(Login(*row) for row in await connection.fetch(_query("logins"), taken, naming.prefix)),
+        tuple(row[0] for row in await connection.fetch(_query("warnings"), list(counts), naming.prefix)),
+    )
+
+
+async def is_prepared(connection: Connection) -> bool:
+    """Whether Rolegate is installed in this upstream database."""
+    return bool(await connection.fetchval("SELECT to_regclass('rolegate.principal') IS NOT NULL"))
+
+
+async def check_claims(
+    connection: Connection, account: Account | None, taken: Sequence[str], shared: Sequence[str]
+) -> None:
+    """A schema is one account's own, or is shared by all that have it."""
+    if not await is_prepared(connection):
+        return
+    for schema, read_only, holder, holder_name in await connection.fetch(_CLAIMS, [*taken, *shared]):
+        if read_only and schema in taken:
+            raise SqlError("55006", f'schema "{schema}" is shared', hint="name it with --shared-schema")
+        if not read_only and (schema in shared or account is None or holder != account.id):
+            raise SqlError("55006", f'schema "{schema}" belongs to account "{holder_name}"', hint="release it first")
+
+
+@cache
+def _query(name: str) -> str:
+    _, *parts = files(__package__).joinpath("survey.sql").read_text("utf-8").split("-- name: ")
+    return dict(part.split("\n", 1) for part in parts)[name]
