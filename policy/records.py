@@ -47,6 +47,9 @@ class Observation:
     opaque: str | None
     count: int
     last_seen: datetime
+    primary: int | None = None
+    """The session's primary role at the time."""
+    secondary: bool = False
 
 
 def dump_need(need: Need) -> dict[str, Any]:
@@ -60,12 +63,14 @@ def dump_need(need: Need) -> dict[str, Any]:
         "type": target.type.value,
         "name": target.name,
         "database": target.database,
+        "owner": target.owner,
         "schema": target.schema,
+        "arguments": target.arguments,
         "key": target.key,
         "kind": target.kind,
         "temporary": target.temporary,
-        "parent": target.parent.key if target.parent else None,
-        "overloads": [overload.key for overload in need.overloads],
+        "parent": target.parent and [target.parent.type.value, target.parent.name, target.parent.key],
+        "overloads": [[overload.key, overload.arguments] for overload in need.overloads],
     }
 
 
@@ -73,18 +78,20 @@ def load_need(data: dict[str, Any]) -> Need:
     """The inverse of `dump_need`. The object is enough to look up the present one, not to decide on."""
     parent = None
     if data["parent"] is not None:
-        parent = CatalogObject(ObjectType.TABLE, "", data["database"], None, key=data["parent"])
+        kind, name, key = data["parent"]
+        parent = CatalogObject(ObjectType(kind), name, data["database"], data["owner"], data["schema"], key=key)
     target = CatalogObject(
         ObjectType(data["type"]),
         data["name"],
         data["database"],
-        None,
+        data["owner"],
         schema=data["schema"],
+        arguments=data["arguments"],
         key=data["key"],
         kind=data["kind"],
         temporary=data["temporary"],
         parent=parent,
     )
     alternatives = tuple(map(Privilege, data["alternatives"]))
-    overloads = tuple(replace(target, key=key) for key in data["overloads"])
+    overloads = tuple(replace(target, key=key, arguments=arguments) for key, arguments in data["overloads"])
     return Need(Privilege(data["privilege"]), target, alternatives, data["primary_only"], data["of_role"], overloads)

@@ -77,6 +77,7 @@ class Directory:
         self.actor = present_actor(scope)
         self.account = self.actor.account
         self.tasks: list[Task] = []
+        self._contents: dict[int, list[CatalogObject]] = {}
         self._keyed: dict[int, dict[int | None, CatalogObject]] = {}
 
     def principal(self, name: Name, what: str = "user or role") -> User | Role:
@@ -104,7 +105,9 @@ class Directory:
         return found
 
     def contents(self, database: int) -> list[CatalogObject]:
-        return self._find(Lookup(Space.CONTENTS, database=database))
+        if database not in self._contents or self.tasks:
+            self._contents[database] = self._find(Lookup(Space.CONTENTS, database=database))
+        return self._contents[database]
 
     def keyed(self, database: int) -> dict[int | None, CatalogObject]:
         if database not in self._keyed:

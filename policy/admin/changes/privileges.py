@@ -175,10 +175,9 @@ def _allows(draft: Draft, option: Grant, grant: Grant) -> bool:
 
 def _warn_of_other_paths(draft: Draft, role: Role, rights: list[Right], option_only: bool) -> None:
     account = draft.account
-    roles = inherited(account, role.id)
     paths: dict[tuple[str, str], list[str]] = {}
     for right in rights:
-        for place, holder, step in _other_paths(draft, roles, right, option_only):
+        for place, holder, step in _other_paths(draft, role, right, option_only):
             via = " -> ".join([*chain(account, path(account, [role.id], holder)), step])
             where = f"{place.type.lower()} {place.name(account)}"
             paths.setdefault((where, via), []).append(right.privilege)
@@ -187,11 +186,9 @@ def _warn_of_other_paths(draft: Draft, role: Role, rights: list[Right], option_o
         draft.warn(f'role "{role.name}" still has {what} on {where}, via {via}', sqlstate="01006")
 
 
-def _other_paths(
-    draft: Draft, roles: frozenset[int], right: Right, option_only: bool
-) -> Iterator[tuple[Place, int, str]]:
+def _other_paths(draft: Draft, role: Role, right: Right, option_only: bool) -> Iterator[tuple[Place, int, str]]:
     """Where the roles keep the right or a part of it, which of them has it, and how."""
-    account, place = draft.account, right.place
+    account, place, roles = draft.account, right.place, inherited(draft.account, role.id)
     if right.privilege is Privilege.CONNECT:
         return
     found = False
@@ -207,7 +204,7 @@ def _other_paths(
         if kept is not None:
             found = True
             step = f"{grant.privilege} ON {grant.type} {level_name(account, grant.type, grant.level, kept.object)}"
-            same = grant.level == place.level
+            same = (grant.role, grant.level) == (role.id, place.level)
             yield kept, grant.role, step + (f", granted by {principal_name(account, grant.grantor)}" if same else "")
     database = account.databases.get(place.level.database or 0)
     if place.single and not option_only and not found:
