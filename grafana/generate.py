@@ -67,7 +67,7 @@ def ranking(title: str, about: str, expression: str, legend: str) -> bargauge.Pa
         .with_target(query(f"sort_desc({top(expression)})", legend).instant().ref_id("A"))
         .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
         # A lone bar is otherwise drawn without its name.
-        .display_name("${__series.name}")
+        .display_name(legend.replace("{{", "${__field.labels.").replace("}}", "}"))
         .orientation(kinds.VizOrientation.HORIZONTAL)
         .thresholds(colours("orange"))
         .decimals(0)

@@ -1,5 +1,6 @@
 """The `rolegate` command."""
 
+import io
 import os
 import signal
 import sys
@@ -10,6 +11,9 @@ from proxy.cli.options import UsageError, read_options
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0 for success, 1 for a failure or a finding of `doctor`, and 2 for bad options."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        # Reports carry users' names, which the terminal's encoding may lack.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = read_options(sys.argv[1:] if arguments is None else arguments, os.environ)
         # Imported late, so that --help and a mistyped option answer at once.

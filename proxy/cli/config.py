@@ -1,6 +1,7 @@
 """The TOML file, however an editor saved it."""
 
 import codecs
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_TYPOGRAPHIC = re.compile("[\u00a0\u200b\u202f\u2018\u2019\u201c\u201d]")
 _LARGEST = 1024 * 1024
 
 
@@ -27,7 +29,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"is not valid TOML: {error}") from error
+        raise ValueError(f"is not valid TOML: {_explain(error, text)}") from error
     except RecursionError:
         raise ValueError("is nested too deeply") from None
 
@@ -42,3 +44,11 @@ def _decode(content: bytes) -> str:
     except UnicodeDecodeError as error:
         line = content[: error.start].decode(encoding, errors="replace").count("\n") + 1
         raise ValueError(f"is not {encoding.upper()} at line {line}: save it as UTF-8") from None
+
+
+def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
+    """Text that was pasted from a web page or a word processor looks right, so the parser's words don't help."""
+    place = re.search(r"at line (\d+), column (\d+)", str(error))
+    if place and _TYPOGRAPHIC.match(text.split("\n")[int(place[1]) - 1], int(place[2]) - 1):
+        return f"line {place[1]} has a typographic quote or space at column {place[2]}: type a plain one"
+    return str(error)
