@@ -59,7 +59,7 @@ class Server:
         self.programs = programs or wheel_bin()
         self._password_file = self.directory / "superuser-password"
         self._runtime: Path | None = None
-        self._child: subprocess.Popen[bytes] | None = None
+        self._child: subprocess.Popen[Any] | None = None
 
     @property
     def password(self) -> str:
@@ -158,7 +158,7 @@ class Server:
             options = {"listen_addresses": "", "unix_socket_directories": str(runtime / "sockets"), **self.options}
             log = stack.enter_context(open(self.log, "ab", opener=_private))
             self._child = subprocess.Popen(
-                [programs / "postgres", "-D", self._way_to(self.data, data)]
+                [str(programs / "postgres"), "-D", self._way_to(self.data, data)]
                 + [f"--{name}={value}" for name, value in options.items()],
                 stdin=subprocess.DEVNULL,
                 stdout=log,

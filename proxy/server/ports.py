@@ -78,15 +78,15 @@ class Ports:
         """Return when another proxy has the sockets and serves on them."""
         loop = asyncio.get_running_loop()
         if self.successors is None:
-            return await loop.create_future()
-        while True:
+            await asyncio.Event().wait()
+        while self.successors is not None:
             successor, _ = await loop.sock_accept(self.successors)
             with successor, suppress(OSError):
                 if _is_same_user(successor):
                     sockets = (self.clients, self.metrics, self.successors)
                     socket.send_fds(successor, [b"sockets"], [each.fileno() for each in sockets])
                     if await loop.sock_recv(successor, 16) == _SERVING:
-                        return None
+                        return
                     log.warning("a new proxy asked for the port but did not start; this one goes on")
 
     def stop_listening(self) -> None:

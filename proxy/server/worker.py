@@ -68,7 +68,7 @@ class Worker:
         while not self._stop.done():
             try:
                 return await Store.open(
-                    settings.upstream, root_password=None, home=settings.home_database, visiting=True
+                    settings.upstream, root_password=None, home=settings.home_database, visiting=True, home_only=True
                 )
             except StartupError as error:
                 if not self._start.patient:
