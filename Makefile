@@ -53,3 +53,8 @@ $(BIN)/pip:
 .venv/installed-dev: .venv/installed
 	$(INSTALL) --editable '.[dev]'
 	@touch $@
+
+# Needs the network and Debian's PostgreSQL.
+.PHONY: compliance
+compliance: .venv/installed-dev
+	$(BIN)/python -m tests.compliance.sqlalchemy_suite $(ARGS)
