@@ -5,7 +5,7 @@ import logging
 import secrets
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 
 import asyncpg
@@ -97,18 +97,22 @@ class Store:
         extensions: Sequence[str] | None = None,
         home: str = DEFAULT_HOME,
         visiting: bool = False,
+        home_only: bool = False,
     ) -> "Store":
         """Install or upgrade Rolegate upstream, and finish what a killed process left. Raises StartupError.
 
-        A `visiting` process needs an installation to be there, and leaves its list of extensions alone.
+        A `visiting` process needs an installation to be there, and leaves its list of extensions alone. With
+        `home_only` it trusts that the other upstream databases are up to date, as a worker may after its supervisor.
         """
         primary = Primary(Dsn.parse(dsn))
         try:
             store = cls(primary, *await installation.open_home(primary, home, create=not visiting))
             try:
-                await store._set_up()
+                await store.prepare(home)
+                if not visiting and await store._pool.fetch(_SET_EXTENSIONS, extensions):
+                    await store.prepare(home)
+                await store._set_up(home_only)
                 if not visiting:
-                    await store._allow_extensions(extensions)
                     await store._create_system_account(root_password)
             except BaseException:
                 await store.close()
@@ -247,25 +251,16 @@ class Store:
         """Keep every other process from converging the account. Not to be nested with `converge` or `publish`."""
         return self._convergence.hold(account_id)
 
-    async def _set_up(self) -> None:
-        await self._prepare_all()
-        await self._janitor.recover()
-        await self.refresh()
-
-    async def _prepare_all(self) -> None:
-        await self.prepare(self.naming.home)
+    async def _set_up(self, home_only: bool) -> None:
         async with self.connect(self.naming.home) as connection:
             self.builtins = await catalog.load_builtins(connection)
-        for (database,) in await self._pool.fetch(_OTHER_DATABASES):
+        for (database,) in () if home_only else await self._pool.fetch(_OTHER_DATABASES):
             try:
                 await self.prepare(database)
             except (*UNREACHABLE, asyncpg.PostgresError) as error:
                 log.warning('could not check upstream database "%s": %s', database, reason(error))
-
-    async def _allow_extensions(self, extensions: Sequence[str] | None) -> None:
-        names = None if extensions is None else sorted(extensions)
-        if await self._pool.fetch(_SET_EXTENSIONS, names):
-            await self._prepare_all()
+        await self._janitor.recover()
+        await self.refresh()
 
     async def _create_system_account(self, root_password: str | None) -> None:
         if self.account_named(SYSTEM_ACCOUNT) is not None:
@@ -282,4 +277,5 @@ class Store:
         system = self.account_named(SYSTEM_ACCOUNT)
         if system is None:
             raise StartupError(f'the policy of the account "{SYSTEM_ACCOUNT}" cannot be read')
-        await self._route.publisher.publish([system.id])
+        with suppress(SqlError):  # The janitor finishes it. Failing now would lose the only copy of the password.
+            await self._route.publisher.publish([system.id])

@@ -25,7 +25,7 @@ _TAKEOVER_GRACE = 1.0
 _UNFLUSHED = "set_config('synchronous_commit', 'off', true)"
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Claim:
     ticket: uuid.UUID = field(default_factory=uuid.uuid4)
     granted: int = 0
@@ -38,6 +38,7 @@ class Claims:
     def __init__(self, pool: Pool, outbox: Outbox) -> None:
         self._pool = pool
         self._outbox = outbox
+        self._held: set[Claim] = set()
         self._turns: weakref.WeakValueDictionary[str, asyncio.Lock] = weakref.WeakValueDictionary()
 
     @asynccontextmanager
@@ -49,11 +50,13 @@ class Claims:
                 await stack.enter_async_context(self._turns.setdefault(name, asyncio.Lock()))
             claim = Claim()
             heartbeat = asyncio.create_task(self._keep_alive(claim))
+            self._held.add(claim)
             try:
                 await self._wait_for_turn(claim, names, outboxes)
                 yield claim
             finally:
                 heartbeat.cancel()
+                self._held.discard(claim)
                 if claim.release:
                     with suppress(*UNREACHABLE):  # Without its heartbeat, it is soon taken away.
                         await self._delete(claim.ticket)
@@ -80,7 +83,9 @@ class Claims:
 
     async def abandoned(self) -> list[tuple[uuid.UUID, list[str] | None]]:
         rows = await self._pool.fetch("SELECT ticket, outboxes FROM rolegate.claim c WHERE rolegate.is_abandoned(c)")
-        return [(ticket, outboxes) for ticket, outboxes in rows]
+        # This process may have stalled, but it knows that it is alive. Nor could it close its own connections.
+        own = {claim.ticket for claim in self._held}
+        return [(ticket, outboxes) for ticket, outboxes in rows if ticket not in own]
 
     async def take_away(self, ticket: uuid.UUID, outboxes: Sequence[str] | None) -> None:
         if outboxes is None:

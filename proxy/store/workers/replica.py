@@ -66,6 +66,8 @@ class Replica:
                 for row in await fetch(_DOCUMENTS, rewritten[start : start + _BATCH]):
                     self._install(row["id"], self._parse_or_shut_out(row))
                     self._seen[row["id"]] = row["ticket"], listed[row["id"]][1]
+                    if row["document"] is None:
+                        del self._seen[row["id"]]
             for key in set(moved).difference(rewritten):
                 self._seen[key] = listed[key]
                 tell(self.on_policy, key)
