@@ -64,6 +64,11 @@ def parse(text: str) -> list[RawStatement]:
         start = raw.get("stmt_location", 0)
         end = start + raw["stmt_len"] if "stmt_len" in raw else len(text) if text.isascii() else len(text.encode())
         statements.append(RawStatement(raw["stmt"], start, end))
+    if copies := [statement for statement in statements if "CopyStmt" in statement.node]:
+        encoded = text.encode()
+        for node, start, end in copies:
+            if _copies_with_file(encoded[start:end].decode()):
+                node["CopyStmt"].setdefault("filename", "")
     return statements
 
 
@@ -94,6 +99,17 @@ def unwrap(node: Node) -> tuple[str, Node]:
 def strings(nodes: list[Node]) -> list[str]:
     """The parts of a dotted name. A star becomes `*`."""
     return [node["String"].get("sval", "") if "String" in node else "*" for node in nodes]
+
+
+def _copies_with_file(copy: str) -> bool:
+    """The JSON leaves out an empty file name, which would then pass for STDIN or STDOUT."""
+    depth = 0
+    rest = tokens(copy)
+    for token in rest:
+        depth += (token.value == "(") - (token.value == ")")
+        if not depth and token.value in ("to", "from"):
+            return not next(rest).value
+    return False
 
 
 def _refusal(message: str, index: int | None = None) -> SqlError:

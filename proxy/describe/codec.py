@@ -59,7 +59,7 @@ def _object(fields: dict[str, Any]) -> CatalogObject:
         frozenset(fields.get("columns", ())),
         fields.get("runs_as_owner", False),
         Traits(**_frozen(fields.get("traits", {}))),
-        link and Link(**_frozen(link) | {"via": Via(link["via"])}),
+        link and Link(**_frozen({**link, "via": Via(link["via"])})),
     )
 
 

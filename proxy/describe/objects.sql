@@ -99,7 +99,7 @@ BEGIN
         WHERE d.refclassid = 'pg_proc'::regclass AND NOT EXISTS (
             SELECT FROM pg_depend e WHERE e.classid = d.refclassid AND e.objid = d.refobjid AND e.deptype = 'e' OFFSET 0));
     result := result || jsonb_build_object(
-        'key', (SELECT key FROM rolegate.object WHERE relation = object::regclass),
+        'key', (SELECT key FROM rolegate.object o WHERE relation = object::regclass),
         'runs_as_owner', calls OR EXISTS (SELECT FROM pg_rewrite WHERE ev_class = object));
     IF NOT detailed THEN
         RETURN result;
@@ -163,7 +163,7 @@ BEGIN
             'source', left(CASE WHEN p.prosqlbody IS NULL THEN p.prosrc ELSE pg_get_function_sqlbody(object) END, 100001));
     END IF;
     RETURN result || jsonb_build_object(
-        'key', (SELECT key FROM rolegate.object WHERE routine = object::regprocedure), 'runs_as_owner', true, 'traits', traits,
+        'key', (SELECT key FROM rolegate.object o WHERE routine = object::regprocedure), 'runs_as_owner', true, 'traits', traits,
         'arguments', array_to_string(ARRAY(SELECT rolegate.describe_type_name(unnest(p.proargtypes))), ', '));
 END $$;
 

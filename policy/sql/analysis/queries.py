@@ -52,6 +52,7 @@ _PLAIN_CLAUSES = (
     "limitCount",
 )
 _SORTING_CLAUSES = ("sortClause", "distinctClause", "groupClause")
+_SCALARS = frozenset({str, int, bool, float})
 _NO_SCOPE = Scope()
 
 
@@ -99,7 +100,7 @@ class _Walk:
             if value is None:
                 continue
             for key, child in value.items():
-                if key in LEAF_NODES or (type(child) is not dict and type(child) is not list):
+                if key in LEAF_NODES or type(child) in _SCALARS:
                     continue
                 if key in BRANCH_NODES or key[0] >= "a":
                     pending.append(child)

@@ -13,6 +13,7 @@ from policy.sql.asks import Columns, Mention
 from policy.sql.tree import Node, strings, unwrap
 
 _FREE_STEPS = 4
+_STEPS_PER_ITEM = 20
 
 
 class With(NamedTuple):
@@ -167,7 +168,7 @@ def _columns_of(draft: Draft, pending: list[tuple[Node, With | None]]) -> Column
         if id(fields) in seen:
             continue
         seen.add(id(fields))
-        draft.spend(1)
+        draft.spend(_STEPS_PER_ITEM)
         if renamed := fields.get("alias", {}).get("colnames") or fields.get("aliascolnames"):
             names.update(strings(renamed))
         elif kind == "RangeVar":

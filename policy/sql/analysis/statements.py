@@ -16,6 +16,7 @@ from policy.sql.analysis.draft import (
     unsupported,
 )
 from policy.sql.analysis.queries import add_query
+from policy.sql.asks import Create
 from policy.sql.statement import UNSEEN_CODE, Effect
 from policy.sql.tree import Node, unwrap
 
@@ -53,13 +54,23 @@ def add_statement(draft: Draft, node: Node) -> None:
 def _explain(draft: Draft, fields: Node) -> None:
     add_statement(draft, fields["query"])
     draft.command = "EXPLAIN"
-    draft.grows &= any(name == "analyze" for name, _ in options(fields.get("options", [])))
+    if not any(name == "analyze" for name, _ in options(fields.get("options", []))):
+        draft.grows = False
+    elif _creates(draft):
+        # PostgreSQL fires no event trigger for it, so the new table would get no owner and no grants.
+        raise unsupported("EXPLAIN ANALYZE of a statement that creates a table or a view", "Explain its query.")
 
 
 def _prepare(draft: Draft, fields: Node) -> None:
     add_query(draft, fields["query"])
+    if _creates(draft):
+        raise unsupported("PREPARE of SELECT INTO", "Prepare the query, and use CREATE TABLE ... AS EXECUTE.")
     draft.prepared_name = fields["name"]
     draft.prepared_effects, draft.effects = draft.effects, Effect.PREPARE
+
+
+def _creates(draft: Draft) -> bool:
+    return any(isinstance(ask, Create) for ask in draft.asks)
 
 
 def _create_as(draft: Draft, fields: Node) -> None:
