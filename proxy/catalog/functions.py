@@ -1,6 +1,6 @@
 """What becomes of each built-in function that describes an object, reports activity or reaches across tenants.
 
-Those that need more than a rule are replaced in the .sql files. In the SQL below, `{}` is the original argument or call.
+Those that need more than a rule are replaced in the .sql files. In the SQL below, `{}` is the argument or the call.
 """
 
 import re
@@ -159,16 +159,16 @@ SUSPECT = re.compile(
 HARMLESS = re.compile(
     r"""pg_(
         # Values and types
-        lsn.* | snapshot_.* | (node_tree|ndistinct|dependencies|mcv_list|ddl_command)_(in|out|recv|send) | mcv_list_items
+        lsn.* | snapshot_.* | (node_tree|ndistinct|dependencies|mcv_list|ddl_command)_(in|out|recv|send)
         | typeof | basetype | collation_for | column_(size|compression|toast_chunk_id) | size_(pretty|bytes)
-        | input_(is_valid|error_info) | options_to_table | char_to_encoding | encoding_.* | wal_lsn_diff
+        | mcv_list_items | input_(is_valid|error_info) | options_to_table | char_to_encoding | encoding_.* | wal_lsn_diff
         # The server's build and state
         | get_(keywords|wait_events|catalog_foreign_keys) | timezone_.* | jit_available | indexam_.*
         | collation_actual_version | is_in_recovery | postmaster_start_time | conf_load_time | current_wal_.*lsn
         | last_(wal_.*_lsn|xact_replay_timestamp) | settings_get_flags | notification_queue_usage
         # The session and its transaction
-        | backend_pid | client_encoding | my_temp_schema | is_other_temp_schema | .*_is_visible | trigger_depth | sleep.*
-        | show_all_settings | cursor | prepared_statement | listening_channels | advisory_unlock_all
+        | backend_pid | client_encoding | my_temp_schema | is_other_temp_schema | .*_is_visible | trigger_depth
+        | sleep.* | show_all_settings | cursor | prepared_statement | listening_channels | advisory_unlock_all
         | current_(snapshot|xact_id.*) | export_snapshot | visible_in_snapshot | xact_(status|commit_timestamp)
         | stat_(clear_snapshot|force_next_flush) | event_trigger_.* | extension_config_dump
         # These check the caller's privileges themselves.
@@ -185,8 +185,8 @@ def is_closed(name: str, arity: int, *, home: bool, shared: bool) -> bool:
     rule = RULES.get(name)
     if isinstance(rule, PrivilegeTest):
         return arity == rule.arity  # The shorter forms ask only about the caller.
-    if isinstance(rule, AdvisoryLock) or name == "pg_notify":
+    if isinstance(rule, AdvisoryLock):
         return shared
-    if name in NEW_LARGE_OBJECT:
-        return home
+    if name in NEW_LARGE_OBJECT or name == "pg_notify":
+        return home  # Adopted triggers call these, and a dynamic NOTIFY can't be stopped anyway.
     return bool(SUSPECT.fullmatch(name)) and not HARMLESS.fullmatch(name)

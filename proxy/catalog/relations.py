@@ -146,7 +146,8 @@ RULES: dict[str, Rule] = {
     "pg_policy": Filtered(
         of_relation("polrelid"),
         {
-            "polroles": "ARRAY(SELECT DISTINCT CASE r WHEN 0 THEN r ELSE rolegate_catalog.client_role(r) END FROM unnest({}) r)"
+            "polroles": """ARRAY(
+                SELECT DISTINCT CASE r WHEN 0 THEN r ELSE rolegate_catalog.client_role(r) END FROM unnest({}) r)"""
         },
     ),
     "pg_rewrite": Filtered(of_relation("ev_class")),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import TYPE_CHECKING
 
 import asyncpg
@@ -26,13 +25,15 @@ _FUNCTIONS = (
 
 _DIRECT_ROLES = """
     SELECT quote_ident(rolname), rolinherit, pg_has_role(oid, $1::name, 'USAGE') FROM pg_roles
-    WHERE NOT rolsuper AND rolname !~ '^pg_' AND rolname !~ $2
+    WHERE NOT rolsuper AND rolname !~ '^pg_' AND NOT starts_with(rolname, $2)
+        AND rolname !~ '^rg[0-9a-f]{8}_'  -- another installation's
 """
 
 _HOLDERS = """
     SELECT string_agg(grantee::regrole::text, ', ') FROM pg_class, aclexplode(relacl)
     WHERE oid = 'pg_class'::regclass AND grantee >= 16384 AND grantee::regrole::text <> ALL (
-        SELECT old.grantee::regrole::text FROM rolegate.sealed, aclexplode(acl::aclitem[]) old WHERE identity = 'pg_class')
+        SELECT old.grantee::regrole::text FROM rolegate.sealed, aclexplode(acl::aclitem[]) old
+        WHERE identity = 'pg_class')
 """
 
 
@@ -64,16 +65,8 @@ async def _heirs(connection: Connection, naming: Naming) -> str:
     direct = await _direct_role(connection, naming)
     if await connection.fetchval("SELECT to_regrole($1) IS NULL", direct):
         await connection.execute(f"CREATE ROLE {direct}")
-    # The roles of every installation on this server, each of which has one `<prefix>_tenant`, are left out.
-    installations = await connection.fetch(
-        r"SELECT left(rolname, -length('_tenant')) FROM pg_roles WHERE rolname LIKE '%\_tenant' AND length(rolname) = $1"
-        " AND starts_with(rolname, $2)",
-        len(f"{naming.prefix}_tenant"),
-        naming.prefix[:2],
-    )
-    ours = "|".join(re.escape(prefix) for prefix in (naming.prefix, *(row[0] for row in installations)))
     heirs = [direct]
-    for role, inherits, enrolled in await connection.fetch(_DIRECT_ROLES, direct, f"^({ours})_"):
+    for role, inherits, enrolled in await connection.fetch(_DIRECT_ROLES, direct, f"{naming.prefix}_"):
         if enrolled:
             continue
         if connection.get_server_version().major >= 16:

@@ -10,8 +10,10 @@ from proxy.catalog.relations import ACLS, RULES, UNREADABLE, Derived, Filtered, 
 SHOWN_AS = {"aclitem[]": "text[]", "anyarray": "text", "pg_statistic[]": "text"}
 """A view can't have an anyarray column, and an aclitem would print upstream names."""
 
-INFORMATION_FUNCTIONS = ("_pg_truetypid", "_pg_truetypmod", "_pg_index_position")
+INFORMATION_FUNCTIONS = ("_pg_truetypid", "_pg_truetypmod", "_pg_index_position", "_pg_char_octet_length")
 """The functions of information_schema that read the catalog or take its rows."""
+
+_SERVER_ENCODING = r"SELECT [\w.]*encoding\s+FROM pg_database\s+WHERE \([^()]*current_database\(\)\)"
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ def information_views(originals: Mapping[str, Original], functions: Sequence[str
     """`functions` holds the definitions of INFORMATION_FUNCTIONS."""
     ours = re.compile(rf"\binformation_schema\.({'|'.join([*originals, *INFORMATION_FUNCTIONS])})\b")
     for definition in functions:
-        yield ours.sub(r"rolegate_information.\1", definition)
+        text = re.sub(_SERVER_ENCODING, "pg_char_to_encoding(getdatabaseencoding())", definition)
+        yield ours.sub(r"rolegate_information.\1", text)
     needs = {name: set(ours.findall(view.definition or "")) & set(originals) for name, view in originals.items()}
     for name in TopologicalSorter(needs).static_order():
         # The filtered relations already list by privilege, under rules that are wider than ownership.
@@ -71,7 +74,8 @@ def _rebound(original: Original) -> str:
 
 
 def _derived(schema: str, original: Original, definition: str) -> str:
-    return f"CREATE OR REPLACE VIEW {schema}.{original.name} WITH (security_barrier = {original.is_barrier}) AS {definition}"
+    options = f"security_barrier = {original.is_barrier}"
+    return f"CREATE OR REPLACE VIEW {schema}.{original.name} WITH ({options}) AS {definition}"
 
 
 def _types(original: Original) -> dict[str, str]:

@@ -19,6 +19,13 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.has_extension(extension name) RETURN
     )
 $$;
 
+CREATE OR REPLACE FUNCTION rolegate_catalog.pg_available_extensions(
+    OUT name name, OUT default_version text, OUT comment text
+) RETURNS SETOF record LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT a.name, a.default_version, a.comment
+    FROM pg_available_extensions() a JOIN rolegate.allowed_extension USING (name) WHERE allowed
+$$;
+
 CREATE OR REPLACE FUNCTION rolegate_catalog.requirements(extension name) RETURNS name[] LANGUAGE sql STABLE AS $$
     SELECT coalesce(v.requires, '{}')
     FROM pg_available_extensions a JOIN pg_available_extension_versions v USING (name)
@@ -147,7 +154,7 @@ BEGIN
         END IF;
         RAISE NOTICE 'extension "%" does not exist, skipping', extension;
         RETURN;
-    ELSIF NOT EXISTS (SELECT FROM rolegate.extension WHERE database_id = here.id AND name = extension) THEN
+    ELSIF NOT EXISTS (SELECT FROM rolegate.extension e WHERE e.database_id = here.id AND e.name = extension) THEN
         RAISE insufficient_privilege USING MESSAGE = format('must be owner of extension %s', extension);
     END IF;
 
@@ -171,7 +178,7 @@ BEGIN
                 DETAIL = in_the_way, HINT = 'Use DROP ... CASCADE to drop the dependent objects too.';
         END IF;
     END IF;
-    DELETE FROM rolegate.extension WHERE database_id = here.id AND name = extension;
+    DELETE FROM rolegate.extension e WHERE e.database_id = here.id AND e.name = extension;
 END $$;
 
 GRANT EXECUTE ON FUNCTION rolegate.create_extension, rolegate.drop_extension TO PUBLIC;

@@ -201,17 +201,20 @@ END $$;
 
 -- Whether the account may name things in this schema.
 CREATE OR REPLACE FUNCTION rolegate_catalog.reaches(namespace oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    schema name := (SELECT nspname FROM pg_namespace WHERE oid = namespace);
 BEGIN
-    IF namespace = ANY (rolegate_catalog.system_schemas())
-        OR namespace IN (pg_my_temp_schema(), 'rolegate_extensions'::regnamespace) THEN
+    IF namespace = ANY (rolegate_catalog.system_schemas() || pg_my_temp_schema()) OR schema = 'rolegate_extensions' THEN
         RETURN true;
     END IF;
-    RETURN EXISTS (
-        SELECT FROM rolegate.schema s
-        WHERE s.upstream = (SELECT nspname FROM pg_namespace WHERE oid = namespace)
-            AND (SELECT account_id FROM rolegate.database WHERE id = s.database_id)
-                = (SELECT account_id FROM rolegate.principal WHERE upstream = session_user)
-    );
+    RETURN coalesce(
+        (SELECT bool_or((SELECT account_id FROM rolegate.database WHERE id = s.database_id)
+                = (SELECT account_id FROM rolegate.principal WHERE upstream = session_user))
+            FROM rolegate.schema s WHERE s.upstream = schema),
+        -- An adopted database may keep extensions' types in a schema that nobody adopted.
+        NOT rolegate_catalog.is_home() AND schema !~ '^pg_' AND NOT rolegate_catalog.is_own_schema(schema)
+            AND has_schema_privilege(session_user, namespace, 'USAGE'),
+        false);
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.reaches(class regclass, object oid) RETURNS boolean

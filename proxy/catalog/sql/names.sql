@@ -6,20 +6,16 @@ RETURN left(encode(sha256(convert_to($1, 'UTF8')), 'hex'), length);
 CREATE OR REPLACE FUNCTION rolegate_catalog.is_system_schema(text) RETURNS boolean LANGUAGE sql IMMUTABLE
 RETURN $1 ~ '^(pg_catalog|information_schema|pg_toast|pg_temp(_[0-9]+)?)$';
 
--- A schema that is not the database's own gets a name that no schema has.
+CREATE OR REPLACE FUNCTION rolegate_catalog.is_own_schema(text) RETURNS boolean LANGUAGE sql IMMUTABLE
+RETURN $1 ~ '^rolegate(_(catalog|information|extensions|wall|anchor))?$';
+
+-- Rolegate's own schemas get a name that no schema has.
 CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_schema(d rolegate.database, schema text) RETURNS text
-LANGUAGE plpgsql STABLE AS $$
-BEGIN
-    IF rolegate_catalog.is_system_schema(schema) OR d.id IS NULL AND rolegate_catalog.account() IS NULL THEN
-        RETURN schema;
-    ELSIF NOT d.translated AND (
-        to_regnamespace(quote_ident(schema)) IS NULL
-        OR EXISTS (SELECT FROM rolegate.schema s WHERE s.database_id = d.id AND s.name = schema)
-    ) THEN
-        RETURN schema;
-    END IF;
-    RETURN format('rg_%s_%s', d.id, rolegate_catalog.short_hash(schema, 16));
-END $$;
+LANGUAGE sql STABLE
+RETURN CASE WHEN rolegate_catalog.is_system_schema(schema) THEN schema
+    WHEN rolegate_catalog.is_home() OR rolegate_catalog.is_own_schema(schema)
+        THEN format('rg_%s_%s', d.id, rolegate_catalog.short_hash(schema, 16))
+    ELSE schema END;
 
 -- The schema in which a database sees the shared extension that has a member of this name.
 CREATE OR REPLACE FUNCTION rolegate_catalog.schema_with_member(database bigint, member name) RETURNS text
@@ -47,7 +43,7 @@ BEGIN
                 'cross-database references are not implemented: "%s"', array_to_string(parts, '.'));
         END IF;
     ELSIF NOT rolegate_catalog.is_system_schema(schema)
-        AND NOT EXISTS (SELECT FROM rolegate.schema WHERE database_id = here.id AND name = schema) THEN
+        AND NOT EXISTS (SELECT FROM rolegate.schema s WHERE s.database_id = here.id AND s.name = schema) THEN
         SELECT * INTO home FROM rolegate.database
         WHERE account_id = here.account_id AND name = schema AND upstream = here.upstream;
         IF FOUND THEN
