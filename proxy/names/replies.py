@@ -15,7 +15,7 @@ from proxy.naming import upstream_schema
 _UPSTREAM_NAME = re.compile(
     r"""(?<![A-Za-z0-9_$]) (?:
         (?P<schema> rg_(?P<database>[0-9]{1,19})_[0-9a-f]{16} | rolegate_information | rolegate_extensions )\b
-      | rolegate_catalog\."(?P<keyword> current_user | session_user | current_role | user | current_catalog )"\(\)
+      | rolegate_catalog\.\\?"(?P<keyword> (?:current_|session_)?user | current_role | current_catalog )\\?"\(\)
       | (?P<replacement> rolegate_catalog\. (?:(?:client_text|upstream_name|upstream_namespace|upstream_role)(?=\())? )
       | (?P<catalog> rolegate_catalog )\b
       | (?P<channel> rg_[0-9]+: )
@@ -34,19 +34,21 @@ _PLAN_ESCAPES: dict[str, Callable[[str], str]] = {"json": _escape_json, "yaml": 
 
 def to_client(text: str, names: NameMap, translation: Translation | None, schemas: Mapping[str, str]) -> str:
     """For a field of an error or a notice. `schemas` has the client's name for each known upstream schema."""
-    return _restore(text, names, translation, schemas, str)
+    return _restore(text, names, translation, schemas, None)
 
 
 def row_to_client(text: str, names: NameMap, translation: Translation, schemas: Mapping[str, str]) -> str:
     """For a value in the result of a statement with `Translation.rewrites_rows`."""
     if translation.rows == "search_path":
         return client_path(text) if MARKER in text else text
-    return _restore(text, names, translation, schemas, _PLAN_ESCAPES.get(translation.rows or "", str))
+    return _restore(text, names, translation, schemas, translation.rows)
 
 
 def _restore(
-    text: str, names: NameMap, translation: Translation | None, schemas: Mapping[str, str], fit: Callable[[str], str]
+    text: str, names: NameMap, translation: Translation | None, schemas: Mapping[str, str], plan: str | None
 ) -> str:
+    fit = _PLAN_ESCAPES.get(plan or "", str)
+
     def restore(match: re.Match[str]) -> str:
         if match["keyword"]:
             return match["keyword"].upper()
@@ -55,14 +57,8 @@ def _restore(
         if not match["schema"]:
             return ""
         parts = _client_schema(match, names, translation, schemas)
-        # Messages put a whole name in quotes, as it is. Types, functions and plans quote each part as SQL does.
-        if (
-            match[0] == text
-            or text[match.start() - 1 : match.start()] == '"'
-            or text.endswith("schema ", 0, match.start())
-        ):
-            return fit(".".join(parts))
-        return fit(".".join(map(quote_name, parts)))
+        quoted = text.startswith(".", match.end()) and (plan or not _is_quoted_whole(text, match.start()))
+        return fit(".".join(map(quote_name, parts) if quoted else parts))
 
     if "rg_" in text or "rolegate_" in text or "--rg:" in text:
         text = _UPSTREAM_NAME.sub(restore, text)
@@ -70,6 +66,12 @@ def _restore(
         f'database "{names.naming.upstream_database(names.database)}"', f'database "{names.database.name}"'
     )
     return _restore_principals(text, names, fit) if names.naming.prefix in text else text
+
+
+def _is_quoted_whole(message: str, start: int) -> bool:
+    """Messages write a name as it is, mostly in one pair of quotes. Types and SQL text quote each part instead."""
+    unresolved = message.endswith(("does not exist", "is not unique"))
+    return message.endswith(('"', "function ", "procedure ") if unresolved else '"', 0, start)
 
 
 def _client_schema(

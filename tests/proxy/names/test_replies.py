@@ -55,7 +55,8 @@ def test_a_channel_is_its_databases_own_and_reads_back(name):
     ("upstream", "client"),
     [
         (f'relation "{SALES}.t" does not exist', 'relation "My Sales.t" does not exist'),
-        (f"function {SALES}.f({PUBLIC}.ty) is not unique", 'function "My Sales".f(public.ty) is not unique'),
+        (f"function {SALES}.f({PUBLIC}.ty) is not unique", "function My Sales.f(public.ty) is not unique"),
+        (f"cannot drop function {SALES}.f()", 'cannot drop function "My Sales".f()'),
         (f"permission denied for schema {SALES}", "permission denied for schema My Sales"),
         (SALES, "My Sales"),
         (f"table {upstream_schema(ARCHIVE, 'public')}.t", "table archive.public.t"),
