@@ -27,7 +27,7 @@ from proxy.login.scram import INVALID_AUTHORIZATION
 from proxy.login.seats import Seats
 from proxy.login.throttle import Throttle
 from proxy.monitor import Recorder
-from proxy.names import DEFAULT_PATH, NameMap, upstream_path
+from proxy.names import NameMap, upstream_path
 from proxy.settings import Settings
 from proxy.store import Store
 from proxy.upstream.connection import UpstreamConnection
@@ -77,10 +77,6 @@ class _Request:
     database: str
     options: Options
     minor: int
-
-    @property
-    def path(self) -> str:
-        return DEFAULT_PATH if self.options.search_path is None else self.options.search_path
 
 
 class FrontDoor:
@@ -219,7 +215,7 @@ class FrontDoor:
                     client.hand_over(),
                     client.address,
                     upstream,
-                    request.path,
+                    request.options.settings_for(first)["search_path"],
                     ending.close,
                     reconnect,
                 )
@@ -242,8 +238,9 @@ class FrontDoor:
         names = NameMap(
             store.naming, account, account.databases[actor.database], account.users[actor.user], store.builtins
         )
-        options = {**request.options.settings, "search_path": upstream_path(request.path, names)}
-        return await self._connector.connect(actor, options)
+        settings = request.options.settings_for(actor)
+        settings["search_path"] = upstream_path(settings["search_path"], names)
+        return await self._connector.connect(actor, settings)
 
     async def _need_lease(self) -> None:
         if time.monotonic() >= self._store.lease_until and not await self._store.wait_for_lease(_LEASE_WAIT):

@@ -5,7 +5,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SYNTAX_ERROR, UNDEFINED_OBJECT, SqlError
+from policy.model import Actor
 from policy.sql.settings import check_setting
+from proxy.names import DEFAULT_PATH
 
 # These are not settings. Passed on as settings, they would choose the upstream role or slip past the rules.
 _PACKET_FIELDS = frozenset({"user", "database", "options", "replication"})
@@ -18,9 +20,14 @@ _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 @dataclass(frozen=True, slots=True)
 class Options:
     role: str | None
-    search_path: str | None
     settings: dict[str, str]
     """All the others, by lower-case name."""
+
+    def settings_for(self, actor: Actor) -> dict[str, str]:
+        """The startup options on top of the settings that adoption took over for the user, in the client's names."""
+        stored = getattr(actor.account.users[actor.user], "settings", ())
+        defaults = {_fold(name): value for database, name, value in stored if database == actor.database}
+        return {"search_path": DEFAULT_PATH, **defaults, **self.settings}
 
 
 def read_options(parameters: Iterable[tuple[str, str]]) -> Options:
@@ -40,7 +47,7 @@ def read_options(parameters: Iterable[tuple[str, str]]) -> Options:
             check_setting(name, value)
         settings[name] = value
     role = settings.pop("role", "none")
-    return Options(None if role == "none" else role, settings.pop("search_path", None), settings)
+    return Options(None if role == "none" else role, settings)
 
 
 def _switches(options: str) -> Iterator[tuple[str, str]]:
