@@ -6,7 +6,7 @@ from policy.objects import CatalogObject, Link, Space, Via
 from policy.privileges import PRIVILEGES, ObjectType, Privilege
 from policy.sql.asks import Access, AnyOf, Mention
 from policy.sql.resolution.functions import add_function
-from policy.sql.resolution.ledger import Ledger
+from policy.sql.resolution.ledger import Ledger, read_only
 
 SYSTEM_COLUMNS = frozenset({"ctid", "xmin", "xmax", "cmin", "cmax", "tableoid"})
 
@@ -51,7 +51,9 @@ def add_uses(ledger: Ledger, pending: list[Use]) -> None:
     while pending:
         use = pending.pop()
         relation = use.relation
-        if relation.database is None and use.privilege is Privilege.SELECT:
+        if relation.database is None:
+            if use.privilege is not Privilege.SELECT:
+                raise read_only(relation)
             continue
         # For an index or a type, or a write to a sequence, PostgreSQL has a better error than ours.
         if use.privilege not in PRIVILEGES.get(relation.type, ()) or relation.kind in ("i", "I"):
