@@ -84,14 +84,14 @@ def test_a_revoked_primary_role_gives_way_to_public_behind_both_walls(shop, ann)
         ann.execute("DO $$ BEGIN PERFORM FROM orders; END $$")
     with denied("SELECT"):
         ann.execute("SELECT * FROM orders")
-    assert role(ann) == "PUBLIC"
+    assert role(ann) == "public"
     assert len(notices) == 1
 
 
 def test_rollback_does_not_bring_back_a_revoked_role(shop, ann):
     ann.execute("BEGIN")
     shop.admin.execute("REVOKE reader FROM ann")
-    assert role(ann) == "PUBLIC"
+    assert role(ann) == "public"
     ann.execute("ROLLBACK")
     with refused_upstream():
         ann.execute("DO $$ BEGIN PERFORM FROM orders; END $$")
