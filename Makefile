@@ -17,6 +17,9 @@ demo: .venv/installed
 test: lint
 	$(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
+test-installation: .venv/installed-dev
+	$(BIN)/python -m pytest tests/installation/check_installation.py $(ARGS)
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

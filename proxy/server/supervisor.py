@@ -4,10 +4,8 @@ import asyncio
 import logging
 import resource
 import signal
-import tempfile
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from proxy.embedded import Embedded, EmbeddedError
@@ -16,6 +14,7 @@ from proxy.monitor.endpoints import Endpoints
 from proxy.monitor.health import Health
 from proxy.monitor.metrics import Snapshot
 from proxy.server import ServerError
+from proxy.server.folder import shared_folder
 from proxy.server.orders import Drain, Reload
 from proxy.server.ports import Ports
 from proxy.server.slot import Slot
@@ -49,9 +48,9 @@ class Supervisor:
         loop.add_signal_handler(signal.SIGINT, self.stop, Drain(0))
         loop.add_signal_handler(signal.SIGHUP, self._reload)
         _raise_descriptor_limit()
-        with tempfile.TemporaryDirectory(prefix="rolegate-", dir=_memory_folder()) as directory:
+        with shared_folder() as directory:
             for number in range(self.settings.workers):
-                self._slots.append(Slot(number, self.settings, self._ports.clients, self._audit, Path(directory)))
+                self._slots.append(Slot(number, self.settings, self._ports.clients, self._audit, directory))
             workers = asyncio.gather(*(slot.keep_filled() for slot in self._slots))
             try:
                 await self._serve(once_serving)
@@ -134,13 +133,6 @@ class Supervisor:
         if not self._serving:
             return "draining" if self._stopping.is_set() else "starting"
         return self._health().obstacle
-
-
-def _memory_folder() -> str | None:
-    """On a disk, a write to a mapped page can wait for the disk."""
-    with suppress(OSError), tempfile.TemporaryFile(dir="/dev/shm"):
-        return "/dev/shm"
-    return None
 
 
 def _raise_descriptor_limit() -> None:

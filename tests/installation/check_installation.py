@@ -1,0 +1,121 @@
+"""The last commit as a newcomer gets it: a clone, a wheel and a git URL, for root and for another user.
+
+It downloads packages, so it is not part of `make test`. Run it with `make test-installation`.
+"""
+
+import os
+import re
+import shlex
+import shutil
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+from proxy.embedded import Server
+from tests.support.gate import fetch, run
+from tests.support.terminal import Terminal
+
+CHECKOUT = Path(__file__).parents[2]
+PORTS = "--listen 0 --metrics-listen 0"
+
+pytestmark = pytest.mark.timeout(600)
+
+PGBENCH = r"""
+export PGPASSWORD=acme-secret PGUSER=acme:admin PGDATABASE=shop
+pgbench -iq 2>/dev/null
+psql -Xqc "CREATE ROLE teller, reader; GRANT SELECT, INSERT, UPDATE ON TABLE shop.* TO teller" \
+     -c "CREATE USER bench IDENTIFIED BY 'acme-secret'; GRANT teller TO bench; GRANT reader TO bench"
+for mode in simple extended prepared; do pgbench -n -t 10 -M $mode -U acme:bench | grep 'actually processed'; done
+psql -X -U acme:bench:reader -c "INSERT INTO orders DEFAULT VALUES" -c "SET SECONDARY ROLE ALL" \
+     -c "INSERT INTO orders DEFAULT VALUES" 2>&1
+psql -Xqc "REVOKE UPDATE ON TABLE shop.* FROM teller"
+pgbench -n -t 1 -U acme:bench 2>&1 || true
+psql -X -U acme:bench -c 'DO $$ BEGIN UPDATE pgbench_accounts SET abalance = 0; END $$' 2>&1 || true
+"""
+
+
+@dataclass
+class Person:
+    home: Path
+    python: str
+    identity: dict
+
+    def do(self, script: str) -> str:
+        done = run("/bin/sh", "-ec", script, cwd=self.home, env={"HOME": str(self.home)}, timeout=500, **self.identity)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    def terminal(self, command: str) -> Terminal:
+        return Terminal(shlex.split(command), self.home, {"HOME": str(self.home)}, **self.identity)
+
+
+@pytest.fixture(params=["this user", "nobody"])
+def person(request):
+    """Has a home folder that nobody else can enter, with a clone in it."""
+    python, identity = os.path.realpath(sys.executable), {}
+    if request.param == "nobody":
+        if os.geteuid() != 0:
+            pytest.skip("only root can act as another user")
+        # Root's own Python may be under /root.
+        python, identity = "/usr/bin/python3", {"user": 65534, "group": 65534, "extra_groups": []}
+    with tempfile.TemporaryDirectory(prefix="rolegate home ") as name:
+        home = Path(name)
+        assert run("git", "clone", "--no-hardlinks", CHECKOUT, home / "clone").returncode == 0
+        for path in (home, *home.rglob("*")) if identity else ():
+            shutil.chown(path, identity["user"], identity["group"])
+        yield Person(home, python, identity)
+        for data in (home / ".rolegate", home / "clone" / ".rolegate"):
+            assert Server(data, {}).postmaster() is None
+
+
+def tell_the_story(terminal: Terminal) -> None:
+    line = terminal.expect(r"\n  (\S.*psql.* postgres)\n", 500)
+    for script in re.findall(r"```sql\n(.*?)```", (CHECKOUT / "README.md").read_text(), re.DOTALL):
+        done = terminal.shell(f"printf %s {shlex.quote(script)} | {line} -XqAt")
+        promised = re.findall(r";  -- (.*)", script)
+        assert done.stdout.splitlines() == [text for text in promised if not text.startswith("ERROR")], done.stderr
+        assert done.stderr.count("ERROR") == sum(text.startswith("ERROR") for text in promised), done.stderr
+
+    _, psql, _, host, _, port, *_ = shlex.split(line)
+    programs = shlex.quote(str(Path(psql).parent))
+    done = terminal.shell(f"PATH={programs}:$PATH; export PGHOST={host} PGPORT={port}" + PGBENCH)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count("actually processed: 10/10") == 3
+    assert (
+        'HINT:  Your role "teller" has it: SET ROLE teller, or SET SECONDARY ROLE ALL.\nSET\nINSERT 0 1' in done.stdout
+    )
+    assert 'role "teller" lacks UPDATE' in done.stdout
+    assert "permission denied for table pgbench_accounts" in done.stdout
+    _, metrics = fetch(terminal.expect(r"http://\S+/metrics"))
+    assert 'rolegate_decisions_total{account="acme",command="UPDATE",decision="deny"} 1.0' in metrics
+
+
+def test_make_run_twice_in_a_fresh_clone(person):
+    command = f"make -C clone run PYTHON={person.python} ARGS='{PORTS}'"
+    with person.terminal(command) as first:
+        tell_the_story(first)
+    with person.terminal(command) as second:
+        assert "globex" in second.psql("SHOW ACCOUNTS").stdout
+    assert "Traceback" not in first.printed() + second.printed()
+    assert person.do("git -C clone status --short") == ""
+
+
+@pytest.mark.parametrize(
+    "install",
+    [
+        "venv/bin/pip wheel -q --no-deps ./clone && venv/bin/pip install -q rolegate-*.whl",
+        'venv/bin/pip install -q "git+file://$(pwd | sed "s/ /%20/g")/clone"',
+    ],
+    ids=["wheel", "git"],
+)
+def test_installed_outside_the_checkout(person, install):
+    person.do(f"{person.python} -m venv venv; {install}; rm -rf clone")
+    assert person.do("venv/bin/rolegate --version").startswith("rolegate ")
+    with person.terminal(f"venv/bin/rolegate serve {PORTS}") as terminal:
+        tell_the_story(terminal)
+        person.do("venv/bin/rolegate doctor")
+        assert terminal.interrupt() == 0
+    assert "denied/s" in person.do(f"venv/bin/rolegate demo {PORTS} --duration 1")
