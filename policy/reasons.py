@@ -43,7 +43,7 @@ class Reason:
         if self.ground in (Ground.DATABASE_OWNER, Ground.ALL_ON_DATABASE):
             privilege = Privilege.OWNERSHIP if self.ground is Ground.DATABASE_OWNER else Privilege.ALL
             return f"{privilege} ON DATABASE {level_name(account, ObjectType.DATABASE, Level(self.target.database))}"
-        return self.ground.value
+        return str(self.ground.value)
 
 
 def reason_for(account: Account, roles: frozenset[int], need: Need) -> Reason | None:
@@ -108,4 +108,4 @@ def _granted(
     account: Account, roles: frozenset[int], privilege: Privilege, kind: ObjectType, level: Level, target: CatalogObject
 ) -> Reason | None:
     grant = next(covering_grants(account, roles, privilege, kind, level), None)
-    return grant and Reason(Ground.GRANT, grant.role, target, grant)
+    return Reason(Ground.GRANT, grant.role, target, grant) if grant else None
