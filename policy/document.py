@@ -38,7 +38,7 @@ def load(document: dict[str, Any]) -> Account:
         comment=document["comment"],
         admin_role=document["admin_role"],
         public_role=document["public_role"],
-        users={user["id"]: User(**user) for user in document["users"]},
+        users={user["id"]: _load_user(user) for user in document["users"]},
         roles={role["id"]: Role(**role) for role in document["roles"]},
         databases={
             each["id"]: Database(**each | {"placement": Placement(each["placement"])}) for each in document["databases"]
@@ -50,6 +50,10 @@ def load(document: dict[str, Any]) -> Account:
 
 def _fields(value: User | Role | Database | Membership) -> dict[str, Any]:
     return {name: getattr(value, name) for name in value.__dataclass_fields__}
+
+
+def _load_user(data: dict[str, Any]) -> User:
+    return User(**data | {"settings": tuple(map(tuple, data["settings"]))})
 
 
 def _dump_grant(grant: Grant) -> dict[str, Any]:

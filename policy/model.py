@@ -43,6 +43,8 @@ class User:
     locked: bool = False
     observed: bool = False
     comment: str = ""
+    settings: tuple[tuple[int, str, str], ...] = ()
+    """Database id, name and value of each setting that adoption took over from the upstream login."""
 
 
 @dataclass(frozen=True, slots=True)
