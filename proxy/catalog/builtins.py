@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 import asyncpg
 
+from proxy.catalog.views import INFORMATION_FUNCTIONS
+
 LARGE_OBJECT_FUNCTIONS = (
     *("lo_creat", "lo_create", "lo_from_bytea", "lo_unlink", "lo_open", "lo_close", "lo_get", "lo_put"),
     *("loread", "lowrite", "lo_lseek", "lo_lseek64", "lo_tell", "lo_tell64", "lo_truncate", "lo_truncate64"),
@@ -21,6 +23,8 @@ class Builtins:
     """The relations of information_schema that have a namesake in rolegate_information."""
     functions: frozenset[str] = frozenset()
     """The functions of pg_catalog that have a namesake in rolegate_catalog, for every overload."""
+    information_functions: frozenset[str] = frozenset()
+    """The functions of information_schema that have a namesake in rolegate_information."""
     extension_members: frozenset[str] = frozenset()
     """The names of everything that an allowed extension puts in its schema, installed or not."""
     large_object_functions: frozenset[int] = frozenset()
@@ -57,6 +61,7 @@ async def load_builtins(connection: asyncpg.Connection[asyncpg.Record]) -> Built
         relations=frozenset(row[0] for row in relations),
         information_relations=frozenset(row[0] for row in information),
         functions=frozenset(row[0] for row in functions),
+        information_functions=frozenset(INFORMATION_FUNCTIONS),
         extension_members=frozenset(row[0] for row in members),
         large_object_functions=frozenset(row[0] for row in large_objects),
         function_call_map={old: new for name, old, new in functions if name in LARGE_OBJECT_FUNCTIONS},

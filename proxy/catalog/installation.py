@@ -49,6 +49,12 @@ _OVERLOADS = """
     FROM pg_proc WHERE proname = ANY ($1) AND pronamespace = 'pg_catalog'::regnamespace AND oid < 16384 ORDER BY oid
 """
 
+# An overload with fewer arguments calls the one with more.
+_DEFINITIONS = """
+    SELECT array_agg(pg_get_functiondef(oid) ORDER BY pronargs DESC) FROM pg_proc
+    WHERE proname = ANY ($1) AND oid < 16384
+"""
+
 _DEPENDENTS = """
     SELECT DISTINCT pg_describe_object(d.classid, d.objid, d.objsubid)
     FROM pg_depend member
@@ -117,10 +123,8 @@ async def _define(connection: Connection, constants: str) -> None:
     catalog = await _originals(connection, "pg_catalog", "rv")
     information = await _originals(connection, "information_schema", "v")
     overloads = [wrappers.Overload(*row) for row in await connection.fetch(_OVERLOADS, list(functions.RULES))]
-    information_functions = await connection.fetchval(
-        "SELECT array_agg(pg_get_functiondef(oid)) FROM pg_proc WHERE proname = ANY ($1) AND oid < 16384",
-        views.INFORMATION_FUNCTIONS,
-    )
+    catalog_functions = await connection.fetchval(_DEFINITIONS, views.CATALOG_FUNCTIONS)
+    information_functions = await connection.fetchval(_DEFINITIONS, views.INFORMATION_FUNCTIONS)
     statements = [
         _script("tables"),
         constants,
@@ -129,7 +133,7 @@ async def _define(connection: Connection, constants: str) -> None:
         *views.filtered_views(catalog),
         # What the server's own definitions name without a schema now means our namesake.
         "SET LOCAL search_path = rolegate_catalog, pg_catalog",
-        *views.derived_views(catalog),
+        *views.derived_views(catalog, catalog_functions),
         *views.information_views(information, information_functions),
         "SET LOCAL search_path = pg_catalog",
     ]

@@ -10,8 +10,16 @@ from proxy.catalog.relations import ACLS, RULES, UNREADABLE, Derived, Filtered, 
 SHOWN_AS = {"aclitem[]": "text[]", "anyarray": "text", "pg_statistic[]": "text"}
 """A view can't have an anyarray column, and an aclitem would print upstream names."""
 
-INFORMATION_FUNCTIONS = ("_pg_truetypid", "_pg_truetypmod", "_pg_index_position", "_pg_char_octet_length")
+INFORMATION_FUNCTIONS = (
+    *("_pg_truetypid", "_pg_truetypmod", "_pg_index_position", "_pg_char_octet_length", "_pg_interval_type"),
+)
 """The functions of information_schema that read the catalog or take its rows."""
+
+CATALOG_FUNCTIONS = ("ts_debug",)
+"""The functions of pg_catalog that are written in SQL over its relations, and have no replacement of their own."""
+
+WORDED_TYPES = frozenset({"name", "text", "bytea", "pg_node_tree"})
+"""The types of the columns that hold tenants' words."""
 
 _SERVER_ENCODING = r"SELECT [\w.]*encoding\s+FROM pg_database\s+WHERE \([^()]*current_database\(\)\)"
 
@@ -36,8 +44,13 @@ def filtered_views(originals: Mapping[str, Original]) -> Iterator[str]:
             yield from _filtered(original, rule)
 
 
-def derived_views(originals: Mapping[str, Original]) -> Iterator[str]:
-    """These and `information_views` must run with rolegate_catalog first in the search path."""
+def derived_views(originals: Mapping[str, Original], functions: Sequence[str]) -> Iterator[str]:
+    """These and `information_views` must run with rolegate_catalog first in the search path.
+
+    `functions` holds the definitions of CATALOG_FUNCTIONS.
+    """
+    for definition in functions:
+        yield definition.replace("FUNCTION pg_catalog.", "FUNCTION rolegate_catalog.", 1)
     for name, rule in RULES.items():
         if isinstance(rule, Derived) and name in originals:
             yield _derived("rolegate_catalog", originals[name], _rebound(originals[name]))
@@ -123,6 +136,10 @@ def _expression(original: Original, rule: Filtered, column: str) -> str:
     if type_ == "oid" and column.endswith("namespace"):
         return f"""CASE {value} WHEN 'rolegate_extensions'::regnamespace::oid
             THEN rolegate_catalog.extension_schema({identity}, t.oid) ELSE {value} END"""
+    if type_ in WORDED_TYPES:
+        # A condition on the bare column could use its index and its statistics, which cover every tenant. That would
+        # cost more with each tenant, and the row counts of EXPLAIN would tell of the others' words.
+        value = f"CASE WHEN {value} IS NOT NULL THEN {value} END"
     return rule.other_columns.format(value)
 
 

@@ -185,7 +185,7 @@ BEGIN
         ELSE '"' || replace(name, '"', '""') || '"' END;
 END $$;
 
--- Only grants to roles show. Owner roles merely copy those, and the admin role's rights need no grant.
+-- Upstream, a role's grants are held by its owner role. The admin role's rights need no grant, so they don't show.
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_acl(acl aclitem[], owner oid, kind "char") RETURNS text[]
 LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -198,8 +198,8 @@ DECLARE
         FROM unnest(acl) WITH ORDINALITY entry (item, position)
         CROSS JOIN regexp_match(item::text, '^(\w+)=([^/]*)/') part
         JOIN rolegate.principal p ON p.upstream = part[1]::name
-        CROSS JOIN rolegate_catalog.upstream_oid(p.upstream) grantee
-        WHERE p.account_id = account AND p.kind = 'role' AND grantee NOT IN (client_owner, admin)
+        CROSS JOIN rolegate_catalog.role_oid(p.id) grantee
+        WHERE p.account_id = account AND p.kind = 'owner' AND grantee NOT IN (client_owner, admin)
         ORDER BY position
     );
 BEGIN

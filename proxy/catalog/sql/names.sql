@@ -146,6 +146,46 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_body(body text) RETURNS text LANGUAGE sql STABLE
 RETURN coalesce(convert_from(decode(substring(body FROM '\n--rg:((?:[0-9a-f]{2})*)$'), 'hex'), 'UTF8'), body);
 
+-- Takes out the calls that the translator puts around values of the reg* types.
+CREATE OR REPLACE FUNCTION rolegate_catalog.unwrapped(definition text) RETURNS text LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    wrapper constant text := 'rolegate_catalog\.(?:upstream_(?:name|namespace|role)|client_text)\(';
+    token text;
+    result text := '';
+    inside text;
+    before text[] := '{}';   -- for each open bracket, the text that precedes it
+    openers text[] := '{}';
+    depth integer := 0;
+BEGIN
+    IF definition !~ wrapper THEN
+        RETURN definition;
+    END IF;
+    FOR token IN
+        SELECT m[1] FROM regexp_matches(definition, wrapper || $re$|'[^']*'|"[^"]*"|\)::|\w+|\s+|.$re$, 'g') m
+    LOOP
+        IF token = '(' OR token ~ ('^' || wrapper) THEN
+            depth := depth + 1;
+            before[depth] := result;
+            openers[depth] := token;
+            result := '';
+        ELSIF token IN (')', ')::') AND depth > 0 THEN
+            inside := result;
+            -- The pretty form relies on the call's brackets to hold an operator's operands together under a cast.
+            result := before[depth] || CASE
+                WHEN openers[depth] = '(' OR token = ')::' AND inside ~ '\s' THEN '(' || inside || token
+                ELSE inside || substr(token, 2) END;
+            depth := depth - 1;
+        ELSE
+            result := result || token;
+        END IF;
+    END LOOP;
+    -- A query's text may have been cut short.
+    FOR level IN REVERSE depth..1 LOOP
+        result := before[level] || '(' || result;
+    END LOOP;
+    RETURN result;
+END $$;
+
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_text(text) RETURNS text
 LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -160,7 +200,8 @@ BEGIN
     result := regexp_replace(result, '\n--rg:[0-9a-f]*', '', 'g');
     here := rolegate_catalog.here();
     IF strpos(result, 'rolegate_') > 0 THEN
-        FOR found_name IN SELECT DISTINCT m[1] FROM regexp_matches(result, 'rolegate_extensions\.("[^"]+"|\w+|[^\s()]+)', 'g') m
+        FOR found_name IN
+            SELECT DISTINCT m[1] FROM regexp_matches(result, 'rolegate_extensions\.("[^"]+"|\w+|[-+*/<>=~!@#%^&|`?]+)', 'g') m
         LOOP
             client_name := rolegate_catalog.schema_with_member(here.id, rolegate_catalog.identifier(found_name)::name);
             result := regexp_replace(
@@ -170,7 +211,7 @@ BEGIN
         FOREACH found_name IN ARRAY '{current_user,session_user,current_role,user,current_catalog}'::text[] LOOP
             result := replace(result, format('rolegate_catalog."%s"()', found_name), upper(found_name));
         END LOOP;
-        result := regexp_replace(result, 'rolegate_catalog\.((upstream_(name|namespace|role)|client_text)(?=\())?', '', 'g');
+        result := replace(rolegate_catalog.unwrapped(result), 'rolegate_catalog.', '');
         result := replace(result, 'rolegate_information', 'information_schema');
     END IF;
     FOR found_name IN
