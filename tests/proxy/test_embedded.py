@@ -78,6 +78,21 @@ def test_a_killed_server_comes_back_at_the_same_address(folder):
         assert value(embedded.dsn, "SELECT 1") == 1
 
 
+def test_the_address_outlasts_a_failed_start_and_a_start_by_another_command(folder):
+    settings = folder / "postgres" / "postgresql.auto.conf"
+    with Embedded(folder) as embedded:
+        Server(folder, {}).postmaster().process.send_signal(signal.SIGQUIT)
+        eventually(lambda: Server(folder, {}).postmaster() is None)
+        settings.write_text("work_mem = 'plenty'\n")
+        with pytest.raises(EmbeddedError, match="did not start"):
+            embedded.revive()
+        settings.write_text("")
+        with Embedded(folder) as visitor:
+            assert visitor.dsn == embedded.dsn
+        assert value(embedded.dsn, "SELECT 1") == 1
+    assert not embedded.revive()
+
+
 def test_programs_may_be_installed_where_others_cannot_go(folder, tmp_path):
     packages = wheel_bin().parents[2]
     tmp_path.chmod(0o700)
