@@ -4,9 +4,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# The build tools come from .venv, as constraints don't reach pip's isolated builds.
+BUILD_TOOLS := hatchling editables
+INSTALL_SELF := $(INSTALL) --no-build-isolation --editable
 JOBS ?= auto
 
-.PHONY: bench run demo test lint format dashboard pins
+.PHONY: run demo test test-installation compliance bench lint format dashboard pins
 
 run: .venv/installed
 	@exec $(BIN)/rolegate serve $(ARGS)
@@ -17,8 +20,13 @@ demo: .venv/installed
 test: lint
 	$(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
+# Needs the network. It installs the last commit, not the work tree.
 test-installation: .venv/installed-dev
 	$(BIN)/python -m pytest tests/installation/check_installation.py $(ARGS)
+
+# Needs the network and Debian's PostgreSQL.
+compliance: .venv/installed-dev
+	$(BIN)/python -m tests.compliance.sqlalchemy_suite $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -33,13 +41,16 @@ dashboard: .venv/installed-dev
 	$(BIN)/python grafana/generate.py > grafana/dashboards/rolegate.json
 
 bench: .venv/installed-dev
-	@$(INSTALL) --editable '.[bench]'
+	@$(INSTALL_SELF) '.[bench]'
 	$(BIN)/python -m bench --chart docs/performance.svg $(ARGS)
 
-# Record the versions that .venv holds.
-pins:
-	{ echo '# The versions that make installs. Written by `make pins`.'; \
-	  $(BIN)/python -m pip list --format freeze --exclude rolegate --exclude pip --exclude setuptools; } > constraints.txt
+# Pins what is not pinned yet, and drops what is no longer needed. To upgrade a package, delete its line first.
+pins: | $(BIN)/pip
+	scratch="$$(mktemp -d)" && trap 'rm -rf "$$scratch"' EXIT && \
+	  $(BIN)/python -m venv "$$scratch" && \
+	  "$$scratch/bin/pip" install --quiet --no-compile --constraint constraints.txt $(BUILD_TOOLS) '.[dev,bench]' && \
+	  pins="$$("$$scratch/bin/pip" list --format freeze --exclude rolegate --exclude pip --exclude setuptools)" && \
+	  printf '%s\n' '# The versions that make installs. Written by `make pins`.' "$$pins" > constraints.txt
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("Rolegate needs Python 3.11+: try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
@@ -48,16 +59,12 @@ $(BIN)/pip:
 
 # The machine may have no PostgreSQL client, so the embedded server's are linked into .venv/bin.
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
-	@$(INSTALL) --editable .
+	@$(INSTALL) $(BUILD_TOOLS)
+	@$(INSTALL_SELF) .
 	@programs="$$($(BIN)/python -c 'from proxy.embedded import wheel_bin; print(wheel_bin())')" && \
 	  for name in psql pgbench pg_dump pg_dumpall pg_restore; do ln -sf "$$programs/$$name" $(BIN)/$$name; done
 	@touch $@
 
 .venv/installed-dev: .venv/installed
-	$(INSTALL) --editable '.[dev]'
+	$(INSTALL_SELF) '.[dev]'
 	@touch $@
-
-# Needs the network and Debian's PostgreSQL.
-.PHONY: compliance
-compliance: .venv/installed-dev
-	$(BIN)/python -m tests.compliance.sqlalchemy_suite $(ARGS)

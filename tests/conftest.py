@@ -12,6 +12,10 @@ from tests.support.gate import Gate  # noqa: E402
 from tests.support.tenant import Tenant  # noqa: E402
 
 
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail a test that would be skipped")
+
+
 @pytest.fixture(scope="session")
 def cluster():
     dsn = os.environ.get("ROLEGATE_TEST_UPSTREAM")
@@ -41,6 +45,8 @@ def tenant(new_tenant):
 def pytest_runtest_makereport(item, call):
     """Show the end of each proxy's log with a failure."""
     report = yield
+    if report.skipped and not hasattr(report, "wasxfail") and item.config.getoption("--no-skips"):
+        report.outcome, report.longrepr = "failed", report.longrepr[2]
     if report.failed:
         for name, value in getattr(item, "funcargs", {}).items():
             if isinstance(value, Gate):
