@@ -66,7 +66,10 @@ def granted_on(privilege: Privilege, target: CatalogObject) -> ObjectType:
 
 def need_text(account: Account, need: Need) -> str:
     """As in `INSERT on table shop.public.orders`."""
-    return f"{need.privilege} on {need.object.type.lower()} {object_name(account, need.object)}"
+    target, database = need.object, account.databases.get(need.object.database or 0)
+    if database and target.type is ObjectType.SCHEMA and need.privilege in PRIVILEGES[ObjectType.DATABASE]:
+        return f"{need.privilege} on database {quote(database.name)}"  # Where it is granted.
+    return f"{need.privilege} on {target.type.lower()} {object_name(account, target)}"
 
 
 def grant_clause(account: Account, need: Need) -> str:
