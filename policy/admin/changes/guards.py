@@ -32,9 +32,10 @@ def keep_an_admin(before: Account, after: Account) -> None:
         raise Denied(
             INSUFFICIENT_PRIVILEGE,
             f'the last unlocked holder of role "{name}" can\'t lose it, be locked or be dropped',
-            hint=f"Grant {name} to another user first.",
+            hint=f"Grant {name} to another user who can log in first.",
         )
 
 
 def _has_admin(account: Account) -> bool:
-    return any(holds_admin(account, user) and not user.locked for user in account.users.values())
+    """A user without a password is as good as locked."""
+    return any(holds_admin(account, user) and user.verifier and not user.locked for user in account.users.values())
