@@ -89,7 +89,22 @@ class Directory:
         found = account.user_named(name) or account.role_named(name)
         if found is None:
             raise SqlError(UNDEFINED_OBJECT, f'{what} "{name}" does not exist')
+        self.pin("user or role", fold(name), found.id)
         return found
+
+    def database(self, name: str) -> Database:
+        found = find_database(self.account, name)
+        self.pin("database", name, found.id)
+        return found
+
+    def pin(self, what: str, name: str, meaning: int) -> None:
+        """Whoever can rename a user must not be able to catch a role that an open transaction is granting."""
+        if self.scope.meanings.setdefault(f"{what} {name}", meaning) != meaning:
+            raise SqlError(
+                "40001",
+                f'could not serialize access: another {what} has taken the name "{name}"',
+                hint="Check that you mean the new one, and run the transaction again.",
+            )
 
     def user(self, name: Name) -> User:
         found = self.principal(Own.USER if isinstance(name, Own) else name, "user")
@@ -123,7 +138,7 @@ class Directory:
         return Place(grant.type, level, found) if found else None
 
     def schema(self, parts: tuple[str | None, ...]) -> CatalogObject:
-        database = find_database(self.account, parts[0] or "").id if len(parts) == 2 else self.actor.database
+        database = self.database(parts[0] or "").id if len(parts) == 2 else self.actor.database
         for found in self._find(Lookup(Space.SCHEMA, parts[-1] or "", database=database)):
             return found
         raise SqlError("3F000", f'schema "{parts[-1]}" does not exist')
@@ -151,7 +166,7 @@ class Directory:
         name = prefix[0] or ""
         if len(prefix) == 2 or (self.account.database_named(name) is None and self._has_schema(name)):
             return self._in_schema(kind, self.schema(prefix))
-        return Place(kind, Level(find_database(self.account, name).id))
+        return Place(kind, Level(self.database(name).id))
 
     def _in_schema(self, kind: ObjectType, schema: CatalogObject) -> Place:
         if schema.key is None or schema.database not in self.account.databases:
@@ -165,7 +180,7 @@ class Directory:
         if kind is ObjectType.ROLE:
             return as_object(self.role(name))
         if kind is ObjectType.DATABASE:
-            return as_object(find_database(self.account, name))
+            return as_object(self.database(name))
         found = self.schema(target.parts) if kind is ObjectType.SCHEMA else self._in_catalog(target)
         if found.temporary:
             raise SqlError("0A000", f'"{name}" is temporary, so it takes no grants and no other owner')
@@ -184,12 +199,12 @@ class Directory:
         space = _SPACES.get(target.type, Space.RELATION)
         lookup = Lookup(space, name)
         if len(prefix) == 2:
-            lookup = Lookup(space, name, prefix[1], find_database(self.account, prefix[0]).id)
+            lookup = Lookup(space, name, prefix[1], self.database(prefix[0]).id)
         elif prefix:
             other = self.account.database_named(prefix[0])
             lookup = Lookup(space, name, prefix[0], self.actor.database)
             if other is not None and not self._has_schema(prefix[0]):
-                lookup = Lookup(space, name, "public", other.id)
+                lookup = Lookup(space, name, "public", self.database(other.name).id)
         found = self._find(lookup)
         if target.arguments is not None:
             # Argument types have the client's names, so they can be looked up only within a database.

@@ -22,6 +22,8 @@ class Scope:
     """One for each of `Change.passwords`."""
     pending: Sequence[Task] = ()
     """The tasks of the transaction's earlier statements, which the catalog doesn't show yet."""
+    meanings: dict[str, int] = field(default_factory=dict)
+    """The id that each name meant when the statement was typed. Its first run fills this in, for the later ones."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -70,4 +70,5 @@ def _existing(draft: Draft, name: str) -> Account:
     account = _find(draft, name)
     if account is None:
         raise SqlError(UNDEFINED_OBJECT, f'account "{name}" does not exist')
+    draft.pin("account", fold(name), account.id)
     return account

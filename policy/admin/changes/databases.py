@@ -6,7 +6,6 @@ from policy.admin import statements as s
 from policy.admin.changes.draft import Draft
 from policy.decision import Denied
 from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
-from policy.login import find_database
 from policy.model import FIRST_DATABASE, Database, Placement
 from policy.privileges import Privilege
 
@@ -25,7 +24,7 @@ def create_database(draft: Draft, change: s.CreateDatabase) -> None:
 
 
 def rename_database(draft: Draft, change: s.Rename) -> None:
-    database = find_database(draft.account, change.name)
+    database = draft.database(change.name)
     draft.require(Privilege.OWNERSHIP, database)
     _refuse_if_needed(draft, database, "renamed")
     if draft.account.database_named(change.new_name):
@@ -34,7 +33,7 @@ def rename_database(draft: Draft, change: s.Rename) -> None:
 
 
 def drop_database(draft: Draft, name: str) -> None:
-    database = find_database(draft.account, name)
+    database = draft.database(name)
     draft.require(Privilege.DROP_DATABASE, database)
     _refuse_if_needed(draft, database, "dropped")
     if database.placement is Placement.ADOPTED:
