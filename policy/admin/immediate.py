@@ -12,7 +12,6 @@ from policy.privileges import Privilege
 def immediate_demands(statement: s.Immediate, actor: Actor, catalog: Catalog) -> Demands:
     database = as_object(actor.account.databases[actor.database])
     if isinstance(statement, s.CreateSchema):
-        schema_owner(statement, actor)
         return Demands((Need(Privilege.CREATE_SCHEMA, database, primary_only=True),), grows=True)
     if isinstance(statement, s.RenameSchema):
         schema = Directory(Scope(actor, catalog)).schema((statement.name,))

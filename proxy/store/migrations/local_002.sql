@@ -78,6 +78,34 @@ BEGIN
 END
 $$;
 
+-- A role that is created in an open transaction gets its upstream role at once, in that transaction, so that a policy
+-- can name it. It holds nothing until the wall finds it there after the commit.
+CREATE FUNCTION rolegate.reserve_role(key bytea, role bigint) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    PERFORM rolegate.check_key(key);
+    EXECUTE format('CREATE ROLE %I', rolegate_wall.upstream_role(role));
+END
+$$;
+
+-- For a reserved role that the transaction doesn't commit after all.
+CREATE FUNCTION rolegate.release_role(key bytea, role bigint) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    PERFORM rolegate.check_key(key);
+    IF EXISTS (SELECT FROM rolegate.schema WHERE owner_id = role) THEN
+        RAISE dependent_objects_still_exist;
+    END IF;
+    EXECUTE format('DROP ROLE IF EXISTS %I', rolegate_wall.upstream_role(role));
+EXCEPTION WHEN dependent_objects_still_exist THEN
+    RAISE dependent_objects_still_exist USING
+        MESSAGE = 'a policy or a schema names a new role that this transaction no longer creates',
+        HINT = 'Commit the role first.';
+END
+$$;
+
 -- DDL takes its grants from the copy of the policy that its transaction sees, and the wall can't see the new object
 -- before that commits. These rows tell the janitor which transactions overlapped a policy change.
 CREATE TABLE rolegate.recent_ddl (
@@ -104,6 +132,6 @@ END
 $$;
 
 REVOKE ALL ON FUNCTION rolegate.channel, rolegate.check_key, rolegate.ticket_lock, rolegate.write_outbox,
-    rolegate.close_outbox, rolegate.note_ddl FROM PUBLIC;
+    rolegate.close_outbox, rolegate.reserve_role, rolegate.release_role, rolegate.note_ddl FROM PUBLIC;
 
 CREATE EVENT TRIGGER rolegate_store_ddl ON ddl_command_end EXECUTE FUNCTION rolegate.note_ddl();

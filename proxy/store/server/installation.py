@@ -135,5 +135,6 @@ async def _enrol(connection: Connection, naming: Naming, keys: Keys) -> None:
     )
     await connection.execute(
         f"GRANT USAGE ON SCHEMA rolegate TO {naming.prefix}_tenant;"
-        f"GRANT EXECUTE ON FUNCTION rolegate.write_outbox TO {naming.prefix}_tenant"
+        "GRANT EXECUTE ON FUNCTION rolegate.write_outbox, rolegate.reserve_role, rolegate.release_role"
+        f" TO {naming.prefix}_tenant"
     )
