@@ -7,7 +7,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from tests.support.gate import ROOT_PASSWORD
+from tests.support.gate import ROOT_PASSWORD, Gate
 
 DOCS = Path(__file__).parents[3] / "docs"
 STEP = re.compile(r"^-- as (\S+)(?: in (\S+))?$|^([^-\n].*;)\n((?:-- (?!as ).*\n)*)", re.MULTILINE)
@@ -30,14 +30,18 @@ def answer(session: psycopg.Connection, statement: str) -> list[str]:
     return lines
 
 
+@pytest.fixture(scope="module")
+def gate(cluster):
+    """A new installation, as the reader has: the examples list accounts."""
+    with Gate(cluster, "--workers", "1") as gate:
+        yield gate
+
+
 @pytest.mark.parametrize("page", ["access-model.md", "statements.md"])
 def test_the_examples_give_the_answers_shown(gate, page):
     script = "".join(re.findall(r"```sql\n(.*?)```", (DOCS / page).read_text(), re.DOTALL))
     assert not STEP.sub("", script).strip(), "these lines would not be run"
     with ExitStack() as cleanup:
-        root = cleanup.enter_context(gate.connect())
-        for account in re.findall(r"CREATE ACCOUNT (\w+)", script):
-            cleanup.callback(root.execute, f"DROP ACCOUNT IF EXISTS {account}")
         for login, database, statement, comments in STEP.findall(script):
             if login:
                 session = gate.connect(login, ROOT_PASSWORD if login == "root" else "secret", database or "postgres")
