@@ -1,6 +1,6 @@
 """Random work against the real proxy and against the naive model, which must agree on every verdict and owner.
 
-For a long run: ROLEGATE_TEST_RUNS=200 ROLEGATE_TEST_SEED=2 pytest --timeout=0 tests/e2e/model/test_state_machine.py
+For a long run: ROLEGATE_TEST_RUNS=200 ROLEGATE_TEST_SEED=2 pytest -s --timeout=0 tests/e2e/model/test_state_machine.py
 """
 
 import os
@@ -44,6 +44,7 @@ class Machine(RuleBasedStateMachine):
         self.reads: dict[str, str] = {}
 
     def teardown(self):
+        self.tally["runs"] += 1
         self.tenant.close()
         assert self.tenant.gate.doctor() == []
         with self.tenant.gate.connect() as root:
@@ -60,7 +61,7 @@ class Machine(RuleBasedStateMachine):
             assert error.sqlstate in REFUSALS, error
             assert (error.diag.source_file is not None) == by_postgres, error
         assert (error is None) == expected, error
-        self.tally[user != "admin", expected] += 1
+        self.tally["by the admin" if user == "admin" else "allowed" if expected else "refused"] += 1
         return expected
 
     def existing(self, *kinds: str) -> list[tuple[str, str]]:
@@ -84,7 +85,7 @@ class Machine(RuleBasedStateMachine):
                 self.check("admin", f"GRANT {role} TO {user}", self.model.grant_role("admin", role, user, False))
             self.check(user, f"SET ROLE {role}", self.model.set_role(user, role))
         self.create("admin", "TABLE")
-        for _ in range(6):
+        for _ in range(random.randrange(6, 40)):  # With few grants, nearly everything is refused.
             self.grant_or_revoke(random, "admin", granting=True)
 
     def create(self, user: str, kind: str, template: str = "{}") -> str:
@@ -214,6 +215,7 @@ class Machine(RuleBasedStateMachine):
 
     @invariant()
     def roles_and_owners_agree(self):
+        self.tally["steps"] += 1
         for user in USERS:
             assert self.sessions[user].execute("SELECT current_role").fetchone() == (self.model.primary[user],)
         show = self.sessions["admin"].execute
@@ -225,17 +227,17 @@ class Machine(RuleBasedStateMachine):
 
 
 def test_the_proxy_agrees_with_the_naive_model(cluster):
-    runs, tally = int(os.environ.get("ROLEGATE_TEST_RUNS", 4)), Counter()
+    runs, tally = int(os.environ.get("ROLEGATE_TEST_RUNS", 3)), Counter()
     how = settings(
         max_examples=runs,
-        stateful_step_count=60,
+        stateful_step_count=100,
         deadline=None,
         database=None,
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    with Gate(cluster) as gate:  # Its own, because doctor looks at every account.
+    with Gate(cluster, "--workers", "1") as gate:  # Its own, because doctor looks at every account.
         machine = seed(int(os.environ.get("ROLEGATE_TEST_SEED", 1)))(lambda: Machine(gate, tally))
         run_state_machine_as_test(machine, settings=how)
-    print(f"{runs} runs; statements by (not an admin, allowed): {dict(tally)}")
-    assert min(tally[True, True], tally[True, False]) >= 10
+    print(dict(tally))
+    assert min(tally["allowed"], tally["refused"]) >= 10
