@@ -32,15 +32,37 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.requirements(extension name) RETURNS
     WHERE a.name = extension AND v.version = a.default_version
 $$;
 
+-- Every database has rolegate_extensions on its path. An operator there that is a closer match than a built-in one, as
+-- intarray's @> is for integer[], would change the answers and plans of databases that never asked for it.
+CREATE OR REPLACE FUNCTION rolegate_catalog.set_aside_overriding_operators() RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    overriding regoperator;
+BEGIN
+    FOR overriding IN
+        SELECT o.oid FROM pg_operator o JOIN pg_type t ON t.oid = o.oprleft
+        JOIN pg_operator built_in ON built_in.oprname = o.oprname AND built_in.oid < 16384
+            AND built_in.oprleft IN ('anyarray'::regtype, 'anycompatiblearray'::regtype)
+            AND built_in.oprright = built_in.oprleft
+        WHERE o.oprnamespace = 'rolegate_extensions'::regnamespace
+            AND o.oprright = o.oprleft AND t.oid < 16384 AND t.typcategory = 'A'
+    LOOP
+        EXECUTE format('ALTER OPERATOR %s SET SCHEMA rolegate_catalog', overriding);
+    END LOOP;
+END $$;
+
 CREATE OR REPLACE FUNCTION rolegate_catalog.install_extension(extension name, target name) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
     IF NOT EXISTS (SELECT FROM pg_extension WHERE extname = extension) THEN
         -- With CASCADE, an extension that insists on a schema of its own overrides the one named.
         EXECUTE format('CREATE EXTENSION %I SCHEMA %I CASCADE', extension, target);
+        PERFORM rolegate_catalog.set_aside_overriding_operators();
     END IF;
-EXCEPTION WHEN unique_violation THEN
-    NULL;  -- Another database was first.
+EXCEPTION WHEN unique_violation OR duplicate_object THEN
+    -- In the home database, another was first.
+    IF NOT rolegate_catalog.is_home() THEN
+        RAISE;
+    END IF;
 END $$;
 
 -- `path` is the caller's current_schemas(false).
@@ -181,7 +203,23 @@ BEGIN
     DELETE FROM rolegate.extension e WHERE e.database_id = here.id AND e.name = extension;
 END $$;
 
-GRANT EXECUTE ON FUNCTION rolegate.create_extension, rolegate.drop_extension TO PUBLIC;
+-- pg_dump writes this statement for every extension, with the comment that the extension came with.
+CREATE OR REPLACE FUNCTION rolegate.comment_on_extension(extension text, comment text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    here rolegate.database := rolegate_catalog.database_for_extensions();
+BEGIN
+    IF NOT rolegate_catalog.has_extension(extension::name) THEN
+        RAISE undefined_object USING MESSAGE = format('extension "%s" does not exist', extension);
+    ELSIF rolegate_catalog.sharer() IS NULL
+        AND EXISTS (SELECT FROM rolegate.extension e WHERE e.database_id = here.id AND e.name = extension) THEN
+        EXECUTE format('COMMENT ON EXTENSION %I IS %L', extension, comment);
+    ELSIF comment IS DISTINCT FROM (SELECT obj_description(oid, 'pg_extension') FROM pg_extension WHERE extname = extension) THEN
+        RAISE WARNING 'extension "%" keeps its comment, because it is not this database''s alone', extension;
+    END IF;
+END $$;
+
+GRANT EXECUTE ON FUNCTION rolegate.create_extension, rolegate.drop_extension, rolegate.comment_on_extension TO PUBLIC;
 
 -- The names that an extension would bring, found by installing it and rolling back.
 CREATE OR REPLACE FUNCTION rolegate_catalog.member_names(extension name) RETURNS name[]
@@ -218,4 +256,5 @@ BEGIN
     WHERE a.name = ANY (names)
         AND (a.name, a.default_version) NOT IN (SELECT name, version FROM rolegate.allowed_extension)
     ON CONFLICT (name) DO UPDATE SET version = excluded.version, members = excluded.members;
+    PERFORM rolegate_catalog.set_aside_overriding_operators();  -- A restore or an update brings them back.
 END $$;

@@ -1,7 +1,7 @@
 -- Names that are only known when a statement runs. These follow proxy/names, which handles those in its text.
 
-CREATE OR REPLACE FUNCTION rolegate_catalog.short_hash(text, length integer) RETURNS text LANGUAGE sql STABLE
-RETURN left(encode(sha256(convert_to($1, 'UTF8')), 'hex'), length);
+CREATE OR REPLACE FUNCTION rolegate_catalog.short_hash(text, integer) RETURNS text LANGUAGE sql STABLE
+RETURN left(encode(sha256(convert_to($1, 'UTF8')), 'hex'), $2);
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.is_system_schema(text) RETURNS boolean LANGUAGE sql IMMUTABLE
 RETURN $1 ~ '^(pg_catalog|information_schema|pg_toast|pg_temp(_[0-9]+)?)$';

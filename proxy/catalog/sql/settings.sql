@@ -82,7 +82,13 @@ BEGIN
     WHEN 'search_path' THEN RETURN rolegate_catalog.client_path(pg_catalog.current_setting($1));
     WHEN 'role' THEN RETURN rolegate_catalog."current_role"();
     WHEN 'session_authorization' THEN RETURN rolegate_catalog."session_user"();
-    ELSE RETURN pg_catalog.current_setting($1, $2);
+    ELSE
+        IF NOT pg_catalog.starts_with(pg_catalog.lower($1), 'rolegate.') THEN
+            RETURN pg_catalog.current_setting($1, $2);
+        ELSIF NOT $2 THEN
+            RAISE undefined_object USING MESSAGE = pg_catalog.format('unrecognized configuration parameter "%s"', $1);
+        END IF;
+        RETURN NULL;
     END CASE;
 END $$;
 
