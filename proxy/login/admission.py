@@ -1,7 +1,7 @@
 """What the front door hands to a session, and what it needs back."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -23,11 +23,6 @@ class Admission:
     """The search path at login, in the client's names."""
     finished: Callable[[], None]
     """The session calls this when it ends, which frees its seat and voids its cancel key."""
-    reconnect: Callable[[Actor], Awaitable[UpstreamConnection]]
-    """Gets another upstream connection with the same startup options, for the actor's database. Raises SqlError.
-
-    Set a protocol on its transport before the next `await`.
-    """
 
 
 class Cancellable(Protocol):

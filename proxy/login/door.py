@@ -207,7 +207,6 @@ class FrontDoor:
 
             ending = ExitStack()
             ending.callback(leave_seat)
-            reconnect = functools.partial(self._connect, request)
             session = self._start_session(
                 Admission(
                     actor,
@@ -217,7 +216,6 @@ class FrontDoor:
                     upstream,
                     request.options.settings_for(first)["search_path"],
                     ending.close,
-                    reconnect,
                 )
             )
             undo.pop_all()

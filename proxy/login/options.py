@@ -25,7 +25,7 @@ class Options:
 
     def settings_for(self, actor: Actor) -> dict[str, str]:
         """The startup options on top of the settings that adoption took over for the user, in the client's names."""
-        stored = getattr(actor.account.users[actor.user], "settings", ())
+        stored = actor.account.users[actor.user].settings
         defaults = {_fold(name): value for database, name, value in stored if database == actor.database}
         return {"search_path": DEFAULT_PATH, **defaults, **self.settings}
 

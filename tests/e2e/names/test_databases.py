@@ -2,6 +2,7 @@ import psycopg
 import pytest
 
 from tests.support.gate import run
+from tests.support.refusals import denied
 
 
 def client_program(tenant, name, *arguments):
@@ -55,6 +56,15 @@ def test_a_dedicated_database_is_out_of_reach_of_the_others(tenant):
     for connection, name in ((tenant.admin, "vault.t"), (tenant.admin, "vault.public.t"), (vault, "shop.public.t")):
         with pytest.raises(psycopg.errors.FeatureNotSupported, match="cross-database references"):
             connection.execute(f"TABLE {name}")
+
+
+def test_use_stays_within_one_upstream_database(tenant):
+    tenant.admin.execute("CREATE DATABASE vault DEDICATED")
+    vault = tenant.connect(database="vault")
+    for connection, here, there in ((tenant.admin, "shop", "vault"), (vault, "vault", "shop")):
+        with denied(f"\\connect {there}", sqlstate="0A000"):
+            connection.execute(f"USE {there}")
+        assert connection.execute("SELECT current_database()").fetchone() == (here,)
 
 
 def test_dynamic_sql_finds_a_schema_only_in_a_dedicated_database(new_tenant):
