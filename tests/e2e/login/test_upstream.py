@@ -96,16 +96,16 @@ ENDLESS = "SCRAM-SHA-256$2000000000:" + "A" * 22 + "==$" + "A" * 43 + "=:" + "A"
 @pytest.mark.parametrize(
     "change",
     [
-        "PASSWORD 'mine now'",
-        "PASSWORD NULL",
-        f"PASSWORD '{ENDLESS}'",
-        "SET standard_conforming_strings = off",
-        "SET work_mem = '77MB'",
-        "SET statement_timeout = 1",
-        "SET client_encoding = 'SJIS'",
-        "SET local_preload_libraries = 'missing'",
+        "ALTER ROLE {} PASSWORD 'mine now'",
+        "ALTER ROLE {} PASSWORD NULL",
+        # ALTER ROLE would itself run all the iterations, to see whether the password is empty.
+        pytest.param(f"UPDATE pg_authid SET rolpassword = '{ENDLESS}' WHERE rolname = '{{}}'", id="endless verifier"),
+        "ALTER ROLE {} SET standard_conforming_strings = off",
+        "ALTER ROLE {} SET work_mem = '77MB'",
+        "ALTER ROLE {} SET statement_timeout = 1",
+        "ALTER ROLE {} SET client_encoding = 'SJIS'",
+        "ALTER ROLE {} SET local_preload_libraries = 'missing'",
     ],
-    ids=lambda change: change[:36],
 )
 def test_a_login_works_whatever_was_done_to_the_upstream_role(tenant, change):
     state = [
@@ -114,7 +114,7 @@ def test_a_login_works_whatever_was_done_to_the_upstream_role(tenant, change):
     pid, before = visit(tenant, *state)
     with tenant.gate.upstream() as server:
         [role] = server.execute("SELECT usename FROM pg_stat_activity WHERE pid = %s", [pid]).fetchone()
-        server.execute(f'ALTER ROLE "{role}" {change}')
+        assert server.execute(change.format(role)).rowcount != 0
     assert visit(tenant, *state, application_name="needs a new backend")[1] == before
 
 

@@ -1,10 +1,12 @@
 from pathlib import Path
 
+import pytest
 import sqlalchemy as sa
 from alembic import command
 from alembic.config import Config
 from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy.dialects import postgresql
+from sqlalchemy.engine import ObjectKind
 
 ENVIRONMENT = """
 from alembic import context
@@ -76,13 +78,14 @@ def reflected(dsn):
             "unique_constraints",
             "check_constraints",
         ):
-            by_table = getattr(inspector, f"get_multi_{aspect}")(schema=schema, kind=sa.ObjectKind.ANY)
+            by_table = getattr(inspector, f"get_multi_{aspect}")(schema=schema, kind=ObjectKind.ANY)
             found |= {(aspect, *table): repr(value) for table, value in by_table.items()}
         found["sequences", schema] = sorted(inspector.get_sequence_names(schema))
     found["view"] = inspector.get_view_definition("spending")
     return found
 
 
+@pytest.mark.filterwarnings("ignore:Did not recognize type")
 def test_reflection_finds_what_it_finds_on_postgresql(cluster, plain, tenant, rich_schema):
     tenant.admin.execute(rich_schema)
     expected = reflected(cluster.dsn_for(plain))
