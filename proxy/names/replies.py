@@ -18,10 +18,17 @@ _UPSTREAM_NAME = re.compile(
       | rolegate_catalog\.\\?"(?P<keyword> (?:current_|session_)?user | current_role | current_catalog )\\?"\(\)
       | (?P<replacement> rolegate_catalog\. (?:(?:client_text|upstream_name|upstream_namespace|upstream_role)(?=\())? )
       | (?P<catalog> rolegate_catalog )\b
-      | (?P<channel> rg_[0-9]+: )
+      | rg_(?P<channel> [0-9]{1,19} ):
     ) | (?P<original> \n--rg:[0-9a-f]*+ )""",
     re.VERBOSE,
 )
+_INLINED = {
+    "COALESCE(rolegate_catalog.user_name(), CURRENT_USER)": "CURRENT_USER",
+    "COALESCE(rolegate_catalog.user_name(), SESSION_USER)": "SESSION_USER",
+    "COALESCE(rolegate_catalog.primary_role_name(), CURRENT_USER)": "CURRENT_ROLE",
+    "rolegate_catalog.client_schema(NULLIF(\"current_schema\"(), 'rolegate_extensions'::name))": "CURRENT_SCHEMA",
+}
+"""What the planner makes of the functions that stand in for these keywords."""
 _FIXED_SCHEMAS = {"rolegate_information": "information_schema", "rolegate_extensions": "public"}
 
 
@@ -54,12 +61,17 @@ def _restore(
             return match["keyword"].upper()
         if match["catalog"]:
             return "pg_catalog"
+        if match["channel"] and int(match["channel"]) not in names.account.databases:
+            return match[0]
         if not match["schema"]:
             return ""
         parts = _client_schema(match, names, translation, schemas)
         quoted = text.startswith(".", match.end()) and (plan or not _is_quoted_whole(text, match.start()))
         return fit(".".join(map(quote_name, parts) if quoted else parts))
 
+    if plan and "rolegate_" in text:
+        for inlined, keyword in _INLINED.items():
+            text = text.replace(fit(inlined), keyword)
     if "rg_" in text or "rolegate_" in text or "--rg:" in text:
         text = _UPSTREAM_NAME.sub(restore, text)
     text = text.replace(

@@ -19,14 +19,18 @@ class Expressions:
         self._anchors: dict[int, int] = {}
 
     def extent(self, node: Node) -> Extent:
-        """Of a column, a function call or a cast to a type with a one-word name."""
+        """Of a column, a call, CASE, a scalar subquery or a cast to a type with a one-word name."""
         source = self._source
         kind, fields = unwrap(node)
         if kind == "TypeCast":
             return self._cast(fields)
         first = source.index(fields.get("location", 0))
+        if kind == "SubLink":
+            return first, source.closing(first)
+        if kind == "CaseExpr":
+            return first, self._end_of_case(first)
         last = self._end_of_name(first)
-        return first, source.closing(last + 1) if kind == "FuncCall" else last
+        return first, last if kind == "ColumnRef" else source.closing(last + 1)
 
     def operand(self, cast: Node) -> Extent:
         source = self._source
@@ -66,6 +70,15 @@ class Expressions:
             return marker, source.closing(marker + 1)
         return self.operand(cast)[0], self._end_of_name(type_first)
 
+    def _end_of_case(self, index: int) -> int:
+        source = self._source
+        unclosed = 1
+        while unclosed and index < len(source.tokens):
+            index = source.closing(index) + 1 if source.value(index) in ("(", "[") else index + 1
+            if source.value(index - 1) != ".":
+                unclosed += (source.value(index) == "case") - (source.value(index) == "end")
+        return index
+
     def _end_of_name(self, first: int) -> int:
         return first + 2 * (len(self._source.dotted(first)) - 1)
 
@@ -101,9 +114,9 @@ def _any_location(fields: Node) -> int:
 
 
 def column_name(node: Node) -> str | None:
-    """The name that PostgreSQL gives a result column, if `node` is a cast, a column or a call. None if it's unclear."""
+    """The name that PostgreSQL gives a result column, if `node` is a cast or has an `extent`. None if it's unclear."""
     kind, fields = unwrap(node)
-    of_type = strings(fields["typeName"]["names"])[-1] if kind == "TypeCast" else None
+    fallback = _weak_name(node)
     while True:
         if kind == "ColumnRef":
             return strings(fields["fields"])[-1]
@@ -120,9 +133,17 @@ def column_name(node: Node) -> str | None:
             if target is None or "name" in target:
                 return target and str(target["name"])
             kind, fields = unwrap(target["val"])
+            fallback = _weak_name(target["val"])
         elif kind == "CaseExpr" and "defresult" in fields:
             kind, fields = unwrap(fields["defresult"])
         elif kind in ("A_Indirection", "CollateClause", "TypeCast"):
             kind, fields = unwrap(fields["arg"])
         else:
-            return of_type
+            return fallback
+
+
+def _weak_name(node: Node) -> str | None:
+    """The name that an expression gets if nothing inside it has one."""
+    if "TypeCast" in node:
+        return strings(node["TypeCast"]["typeName"]["names"])[-1]
+    return "case" if "CaseExpr" in node else None

@@ -124,10 +124,17 @@ TEXT_SEARCH_FUNCTIONS = {
 """The type of the first argument, in the overloads with at least that many arguments."""
 
 REG_FUNCTIONS = frozenset(
-    {"get_current_ts_config", "pg_get_replica_identity_index", "pg_partition_root", "pg_typeof"}
+    {"get_current_ts_config", "pg_get_replica_identity_index", "pg_typeof"}
+    | {"pg_partition_ancestors", "pg_partition_root"}
     | {f"to_{name}" for name in REG_TYPES}
 )
-"""They return one value of a reg type."""
+"""They return values of a reg type."""
+
+REG_TABLE_FUNCTIONS = {
+    "pg_partition_ancestors": {"relid": True},
+    "pg_partition_tree": {"relid": True, "parentrelid": True, "isleaf": False, "level": False},
+}
+"""The columns that they return, and whether each has a reg type."""
 
 PRINTING_FUNCTIONS = frozenset({"concat", "concat_ws", "format"})
 """They turn arguments of any type into text."""

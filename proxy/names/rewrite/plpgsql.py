@@ -6,6 +6,8 @@ pglast can parse a body, but it gives no positions and rejects the types that it
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from policy.sql.tokens import Kind
+from proxy.names.rewrite.grammar import REG_TYPES
 from proxy.names.rewrite.source import Source, Span
 
 EXPRESSION = "SELECT "
@@ -76,7 +78,10 @@ class _Reader:
             yield from self._type(index, collation)
             if source.value(collation) == "collate":
                 yield from self._fragment(collation, min(self._until(collation, "not"), value), "SELECT '' ")
-            yield from self._fragment(value + 1, end, EXPRESSION)
+            # A lone string is read as the variable's type.
+            named = source.value(index) in REG_TYPES and collation == index + 1 and end == value + 2
+            literal = named and source.token(value + 1).kind is Kind.LITERAL
+            yield from self._fragment(value + 1, end, EXPRESSION, f"::{source.value(index)}" if literal else "")
 
     def _type(self, index: int, end: int) -> Iterator[Fragment]:
         percent = min(self._until(index, "%"), end)

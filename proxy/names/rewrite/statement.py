@@ -17,14 +17,14 @@ _LEAVES = frozenset({"A_Const", "String", "Integer", "ParamRef", "ival", "sval",
 
 def rewrite_statement(draft: Draft, statement: Node) -> None:
     """Everything but the bodies of functions."""
-    _Pass(draft).run(statement)
+    _Pass(draft, statement).run(statement)
 
 
 class _Pass:
-    def __init__(self, draft: Draft) -> None:
+    def __init__(self, draft: Draft, statement: Node) -> None:
         self._draft = draft
         self._qualified = QualifiedNames(draft)
-        self._reg = RegValues(draft)
+        self._reg = RegValues(draft, statement)
         self._relations: list[Node] = []
         self._columns: list[Node] = []
         self._ctes: set[str] = set()

@@ -26,7 +26,24 @@ SCRIPTS = [
     "CREATE TEMP TABLE customers (a int); TABLE pg_temp.customers; SELECT count(*) FROM public.customers",
     """DO $$ BEGIN IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'app') THEN CREATE SCHEMA app; END IF;
        CREATE TABLE app.t AS SELECT name FROM public.customers; END $$; SELECT * FROM app.t ORDER BY 1""",
+    "SELECT count(*), regtype('public.mood') FROM pg_class WHERE oid::regclass IN ('public.log', 'public.customers')",
+    "DO $$ DECLARE t regclass := 'public.log'; BEGIN RAISE NOTICE '%', t; END $$",
     # Names coming out
+    """SELECT * FROM pg_partition_tree('"Sales Dept".orders') ORDER BY relid::text""",
+    """SELECT t.*, relid::text, 'of ' || parentrelid FROM pg_partition_tree('"Sales Dept".orders') t (relid) JOIN pg_class c ON c.oid = relid ORDER BY relname""",
+    """SELECT pg_partition_ancestors('"Sales Dept".orders_2024'), 1""",
+    """SELECT * FROM pg_partition_ancestors('"Sales Dept".orders_2024')""",
+    """WITH x (r) AS (SELECT oid::regclass, relname FROM pg_class WHERE relname = 'orders'), y AS (SELECT * FROM x) SELECT r, r::text, y . * FROM y""",
+    """SELECT s.r, o.r FROM (SELECT '"Sales Dept".best'::regclass AS r) s, (SELECT 7 AS r) o""",
+    """SELECT r FROM (SELECT 1259::oid AS r) o JOIN (SELECT 'pg_class'::regclass AS r) s USING (r)""",
+    """WITH x AS (SELECT 'log'::regclass AS r) SELECT r FROM (WITH x AS (SELECT 7 AS r) SELECT r FROM x) s""",
+    """SELECT (SELECT r FROM (SELECT 7 AS r) i) FROM (SELECT 'log'::regclass AS r) o""",
+    """SELECT coalesce(to_regclass('"Sales Dept".best'), 'log'), coalesce('pg_class'::regclass, 0::oid), ((SELECT '"Sales Dept".best'::regclass))""",
+    """SELECT CASE WHEN CASE 1 WHEN 1 THEN true END THEN '"Sales Dept".best'::regclass END, CASE WHEN false THEN NULL ELSE pg_typeof(home) END::text FROM customers""",
+    """SELECT DISTINCT tableoid::regclass FROM "Sales Dept".orders_2024 ORDER BY tableoid::regclass""",
+    """SELECT DISTINCT ON (tableoid::regclass) tableoid::regclass, total FROM "Sales Dept".orders_2024 ORDER BY 1""",
+    "PREPARE q AS SELECT * FROM public.log; SELECT statement FROM pg_prepared_statements WHERE name = 'q'; DEALLOCATE q",
+    "DECLARE c CURSOR FOR SELECT current_query() FROM public.customers; SELECT statement FROM pg_cursors WHERE name = 'c'; FETCH c",
     """SELECT '"Sales Dept".orders'::regclass, 'public.log'::regclass, to_regclass('"Sales Dept".best'), to_regclass('a.b')""",
     """SELECT tableoid::regclass, count(*) FROM "Sales Dept".orders GROUP BY tableoid::regclass ORDER BY 2, tableoid::regclass::text""",
     "SELECT pg_typeof(home), pg_typeof(home)::text, 'in ' || pg_typeof(home) FROM customers",
@@ -63,6 +80,7 @@ SCRIPTS = [
     # Plans
     """EXPLAIN (VERBOSE, COSTS OFF) SELECT "Sales Dept".count_for(id), 'public' FROM ONLY public.customers""",
     """EXPLAIN (VERBOSE, COSTS OFF, FORMAT JSON) SELECT "Sales Dept".count_for(customer) FROM "Sales Dept".orders""",
+    "EXPLAIN (VERBOSE, COSTS OFF, FORMAT JSON) SELECT current_user, session_user, current_schema",
     """EXPLAIN (VERBOSE, COSTS OFF, FORMAT XML) INSERT INTO public.log (entry) VALUES (current_user)""",
 ]
 

@@ -7,6 +7,7 @@ from tests.proxy.names.shop import PUBLIC, both, translated
 BLOCKS = [
     "DECLARE a §.ty; b CONSTANT §.ty[] NOT NULL := §.f(); c text COLLATE §.c DEFAULT §.f(); d ALIAS FOR a; BEGIN END",
     "DECLARE a §.t%ROWTYPE; b §.t.c%TYPE; c public.c%TYPE; d «¦®»pg_class%ROWTYPE; e §.t.c%TYPE[]; BEGIN END",
+    "DECLARE a regclass := '§.t'; b CONSTANT regtype NOT NULL DEFAULT '§.ty'; c text := 'public.t'; BEGIN END",
     "DECLARE a NO SCROLL CURSOR (x §.ty) FOR TABLE §.t; b CURSOR IS TABLE §.t; BEGIN OPEN a(§.f()); END",
     "#variable_conflict use_column\n<<public>> DECLARE t record; BEGIN public.t.a := public.t.b + §.f(); END public",
     "BEGIN a[§.f()] = §.g(); loop := §.f(); x := a FROM §.t; END",

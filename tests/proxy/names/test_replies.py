@@ -64,6 +64,7 @@ def test_a_channel_is_its_databases_own_and_reads_back(name):
         ("function rolegate_catalog.format_type() does not exist", "function format_type() does not exist"),
         ('role "x1_r4", x1_u5, x1_o4_10, x1_d10, x1_r999', 'role "Reader", alice, Reader, ACCOUNTADMIN, x1_r999'),
         ('permission denied for database "home"', 'permission denied for database "shop"'),
+        ('channel "rg_10:jobs", key (rg_99:x)', 'channel "jobs", key (rg_99:x)'),
         ("SELECT 1\n--rg:53", "SELECT 1"),
         (f"my_{PUBLIC} public", f"my_{PUBLIC} public"),
     ],
