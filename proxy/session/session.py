@@ -10,6 +10,7 @@ from policy.records import SessionRecord
 from proxy.login.admission import Admission
 from proxy.session.forwarder import Forwarder
 from proxy.session.judge.judge import Judge
+from proxy.session.parameters import Parameters
 from proxy.session.relay.link import UPSTREAM_LOST, Link
 from proxy.session.relay.replies import Replies
 from proxy.session.relay.requests import Requests
@@ -43,11 +44,12 @@ class Session:
         self._link = link = Link(upstream.transport, replies, upstream.pid)
         self.state = state = State(services, link, admission)
         state.on_ddl = self._note_ddl
-        self.reword = Wording(services, state, upstream.parameters).reword
+        parameters = Parameters(state, upstream.parameters)
+        self.reword = Wording(services, state, parameters).reword
         statements = Statements()
         judge = Judge(services, link, state, admission.address)
         self._forwarder = forwarder = Forwarder(link, state, judge, statements)
-        self._careful = Careful(services, link, state, judge, forwarder, statements, admission.address)
+        self._careful = Careful(services, link, state, judge, forwarder, statements, parameters, admission.address)
         fast = {
             frontend.QUERY: forwarder.query,
             frontend.PARSE: forwarder.parse,

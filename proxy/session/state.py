@@ -29,7 +29,8 @@ _LEASE_PATIENCE = 3.0
 _SETTINGS = Effect.SETTINGS | Effect.RESET_ALL | Effect.DISCARD_ALL | Effect.PROCEDURAL
 _CATALOG = Effect.DDL | Effect.DISCARD_ALL | Effect.PROCEDURAL
 _NONE = Effect(0)
-_READ_BACK = ("client_encoding", "standard_conforming_strings", "role", ROLE_SETTING, DATABASE_SETTING, "search_path")
+_LEXING = ("client_encoding", "standard_conforming_strings")
+_READ_BACK = (*_LEXING, "role", ROLE_SETTING, DATABASE_SETTING, "search_path")
 _REGISTER = Own(b"SELECT rolegate_catalog.register_backend()")
 """Tells pg_stat_activity which database the session is in."""
 _SHOW = [Own(b'SHOW "%s"' % name.encode()) for name in _READ_BACK]
@@ -74,10 +75,10 @@ class State:
         self._settling = False
         self._checked_path = ("", 0)
         self._chosen = {self.choice.setting(): self.choice}
-        self._encoding = admission.upstream.parameters["client_encoding"]
-        self.codec = codec_for(self._encoding)
+        self.encoding = admission.upstream.parameters["client_encoding"]
+        self.codec = codec_for(self.encoding)
         self._upstream = {
-            "client_encoding": self._encoding,
+            "client_encoding": self.encoding,
             "standard_conforming_strings": "on",
             "role": "none",
             ROLE_SETTING: "",
@@ -174,6 +175,7 @@ class State:
                     continue
                 self._adopt(account)
                 if changes := self._differences():
+                    self._warn_of_lexing(changes)
                     await self._assign(changes)
                     continue
                 break
@@ -222,7 +224,7 @@ class State:
             self.codec = codec_for(encoding)
         except SqlError:
             return
-        self._encoding = encoding
+        self.encoding = encoding
 
     def _adopt(self, account: Account) -> None:
         choice = self.choice
@@ -243,7 +245,7 @@ class State:
 
     def _differences(self) -> dict[str, str]:
         wanted = {
-            "client_encoding": self._encoding,
+            "client_encoding": self.encoding,
             "standard_conforming_strings": "on",
             "role": self._services.store.naming.session_role(self.actor),
             ROLE_SETTING: self.choice.setting(),
@@ -257,6 +259,12 @@ class State:
             else:
                 changes["search_path"] = path
         return changes
+
+    def _warn_of_lexing(self, changes: dict[str, str]) -> None:
+        for name in _LEXING:
+            if name in changes:
+                message = f"{name} = {self._upstream[name]} is not supported, and is {changes[name]} again"
+                self._link.replies.write(notice_response(Notice(message, "WARNING", "01000"), self.codec))
 
     async def _assign(self, changes: dict[str, str]) -> None:
         self.context = None

@@ -8,16 +8,16 @@ from contextlib import suppress
 from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
 from policy.objects import Catalog
 from policy.sql import Effect
-from proxy.login.parameters import client_parameter
 from proxy.names import client_channel, row_to_client, to_client
 from proxy.session.judge.compiler import Script, Sql, compile_text
 from proxy.session.judge.workshop import INLINE_BYTES
+from proxy.session.parameters import Parameters
 from proxy.session.relay.owed import Audience, Owed
 from proxy.session.services import Services
 from proxy.session.state import State
 from proxy.wire import backend
 from proxy.wire.frontend import pack_values
-from proxy.wire.messages import build_fields, message, parameter_status, parse_fields
+from proxy.wire.messages import build_fields, message, parse_fields
 
 log = logging.getLogger(__name__)
 
@@ -28,16 +28,15 @@ _OWN_STATEMENT_FIELDS = (b"P", b"p", b"q", b"W")
 
 
 class Wording:
-    def __init__(self, services: Services, state: State, parameters: dict[str, str]) -> None:
+    def __init__(self, services: Services, state: State, parameters: Parameters) -> None:
         self._services = services
         self._state = state
         self._parameters = parameters
-        self._told: dict[str, str] = {}
 
     def reword(self, frame: bytes, owed: Owed) -> bytes | Awaitable[bytes]:
         kind = frame[0]
         if kind == backend.PARAMETER_STATUS:
-            return self._parameter(frame)
+            return self._parameters.reported(frame)
         if kind == backend.NOTIFICATION:
             channel, payload = frame[9:].split(b"\0", 1)
             name = client_channel(channel.decode(self._state.codec, "replace"), self._state.long_channels)
@@ -106,15 +105,3 @@ class Wording:
                 if isinstance(compiled, Script) and compiled.together:
                     return compiled.together
         return tuple(plan.parts) if plan else ()
-
-    def _parameter(self, frame: bytes) -> bytes:
-        state = self._state
-        name, value, _ = frame[5:].decode(state.codec, "replace").split("\0")
-        before = self._told.get(name) or client_parameter(name, self._parameters.get(name, ""), state.actor)
-        self._parameters[name] = value
-        state.reported(name, value)
-        told = client_parameter(name, value, state.actor)
-        if told is None or told == before:
-            return b""
-        self._told[name] = told
-        return parameter_status(name, told, state.codec)

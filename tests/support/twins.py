@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import groupby
 
 import psycopg
 
@@ -107,7 +108,7 @@ class Pair:
 
     def _alike(self, talk: Callable[[WireClient], list[Message]]) -> list[Message]:
         expected, replies = talk(self.direct), talk(self.proxy)
-        ours, theirs = [_comparable(reply) for reply in replies], [_comparable(reply) for reply in expected]
+        ours, theirs = _transcript(replies), _transcript(expected)
         if ours != theirs:
             at = next(
                 (i for i, (a, b) in enumerate(zip(ours, theirs, strict=False)) if a != b), min(len(ours), len(theirs))
@@ -126,6 +127,12 @@ def _write(client: WireClient, data: bytes, size: int | None) -> None:
     with suppress(ConnectionError):  # The replies will show that the server hung up.
         for start in range(0, len(data), size or len(data)):
             client.send(data[start : start + (size or len(data))])
+
+
+def _transcript(replies: list[Message]) -> list[object]:
+    """Settings that are reported together come in no promised order."""
+    runs = groupby(replies, lambda reply: reply[0] == b"S")
+    return [_comparable(reply) for settings, run in runs for reply in (sorted(run) if settings else run)]
 
 
 def _comparable(reply: Message) -> object:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 from policy.decision import Decision, decide
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlError
@@ -87,6 +88,8 @@ class Judge:
         known: Known = {}
         shelf = self._services.shelves.of(state.actor.account.id)
         source = self.decode(text)
+        if self._link.replies.failed and (script := await self._as_script(source)):
+            return script
         try:
             compiled = await self.compile(source, known)
         except SqlError as error:
@@ -107,6 +110,14 @@ class Judge:
         if self._services.shelves.of(state.actor.account.id) is shelf and not self._link.replies.failed:
             self._remember(text, plan, state.current_context())
         return plan
+
+    async def _as_script(self, source: str) -> Script | None:
+        """A failed transaction answers no question, but the first statement of a script may end it."""
+        with suppress(SqlError):
+            compiled = await self._services.workshop.compile(source, self._state.names(), Catalog())
+            if isinstance(compiled, Script) and len(compiled.pieces) > 1:
+                return compiled
+        return None
 
     async def compile(self, source: str, known: Known) -> Compiled:
         names, workshop = self._state.names(), self._services.workshop
@@ -176,8 +187,7 @@ class Judge:
         try:
             return text.decode(self._state.codec)
         except UnicodeDecodeError as error:
-            found = " ".join(f"0x{byte:02x}" for byte in text[error.start : error.end])
-            raise SqlError("22021", f"invalid byte sequence for the client's encoding: {found}") from None
+            raise _undecodable(text[error.start :], self._state.encoding) from None
 
     def _plan(self, parts: Sequence[Sql], resolutions: Sequence[Resolution], decisions: Sequence[Decision]) -> Plan:
         recorder, actor = self._services.recorder, self._state.actor
@@ -199,6 +209,14 @@ class Judge:
         else:
             context.texts[text] = plan
         self._services.shelves.charge(context.actor.account.id, ENTRY_BYTES + 6 * len(text))
+
+
+def _undecodable(rest: bytes, encoding: str) -> SqlError:
+    """In PostgreSQL's words. For UTF-8 it shows as many bytes as the first one announces."""
+    announced = 8 - (rest[0] ^ 0xFF).bit_length()
+    shown = rest[: announced if encoding == "UTF8" and 2 <= announced <= 4 else 1]
+    found = " ".join(f"0x{byte:02x}" for byte in shown)
+    return SqlError("22021", f'invalid byte sequence for encoding "{encoding}": {found}')
 
 
 def _parts(compiled: Compiled) -> Sequence[Sql] | None:

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from policy.errors import SqlError
-from policy.objects import Catalog, Lookup
+from policy.objects import Catalog, CatalogObject, Lookup, Space
 from proxy import describe
 from proxy.session.judge.cache import ENTRY_BYTES, Known, Shelf
 from proxy.session.relay.link import Link, Own
@@ -43,7 +43,12 @@ class Lookups:
             answers = await self._fetch(catalog.missing)
             known.update({lookup: answers[lookup] for lookup in catalog.missing})
 
-    async def _fetch(self, lookups: set[Lookup]) -> Known:
+    async def committed(self, databases: set[int]) -> list[CatalogObject]:
+        """Everything in these databases as it stands now, whatever the session's transaction sees."""
+        answers = await self._fetch({Lookup(Space.CONTENTS, database=each) for each in databases}, outside=True)
+        return [each for found in answers.values() for each in found]
+
+    async def _fetch(self, lookups: set[Lookup], *, outside: bool = False) -> Known:
         store, actor = self._services.store, self._state.actor
         answers: Known = {}
         places: dict[str, list[Lookup]] = {}
@@ -54,7 +59,7 @@ class Lookups:
                 answers[lookup] = ()  # made in this transaction, so still empty
         for place, asked in places.items():
             request = describe.request(asked, actor.account.id)
-            if place == self._state.upstream_database:
+            if place == self._state.upstream_database and not outside:
                 answers |= await self._describe_here(request)
             else:
                 async with store.connect(place) as connection:

@@ -27,6 +27,7 @@ from proxy.wire.backend import (
 from proxy.wire.frontend import read_header
 
 _INSPECTED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, COPY_IN})
+_REWORDED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, DATA_ROW})
 _CLOSING = frozenset({COMMAND_COMPLETE, EMPTY_QUERY, PORTAL_SUSPENDED})
 
 
@@ -181,7 +182,7 @@ class Replies(asyncio.Protocol):
                 if kind == DATA_ROW:
                     exchange.rows.append(read_row(frame))
                 return b""
-        if kind not in _INSPECTED and kind != DATA_ROW:
+        if kind not in _REWORDED:
             return frame
         reworded = self._listener.reword(frame, head)
         return self._deliver(reworded, kind, head) if isinstance(reworded, bytes) else reworded

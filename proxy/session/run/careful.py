@@ -4,6 +4,7 @@ from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
 from policy.model import Placement
 from proxy.session.forwarder import Forwarder
 from proxy.session.judge.judge import Judge
+from proxy.session.parameters import Parameters
 from proxy.session.relay import owed
 from proxy.session.relay.link import Failure, Link
 from proxy.session.relay.owed import Owed
@@ -30,6 +31,7 @@ class Careful:
         judge: Judge,
         forwarder: Forwarder,
         statements: Statements,
+        parameters: Parameters,
         address: str,
     ) -> None:
         self._services = services
@@ -39,7 +41,7 @@ class Careful:
         self.journal = journal = Journal(services, link, state, judge.lookups, address)
         self._runner = runner = Runner(link, state, judge, forwarder, statements, journal)
         administration = Administration(services, link, state, judge, journal, address)
-        self._simple = Simple(link, state, judge, forwarder, runner, administration, journal)
+        self._simple = Simple(link, state, judge, forwarder, runner, administration, journal, parameters)
         self._extended = Extended(link, state, judge, forwarder, runner, administration, journal, statements)
 
     def cancel(self) -> None:

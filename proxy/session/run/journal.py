@@ -14,7 +14,8 @@ from policy.admin.tasks import Task
 from policy.errors import INSUFFICIENT_PRIVILEGE, Notice, SqlError
 from policy.login import holds
 from policy.model import Account, Actor, fold
-from policy.objects import Catalog
+from policy.objects import Catalog, CatalogObject
+from policy.rights import is_admin
 from proxy.login.scram import make_verifier
 from proxy.session.judge.cache import Known
 from proxy.session.judge.lookups import Lookups
@@ -117,6 +118,7 @@ class Journal:
             await self._link.ask(Own(b"SET CONSTRAINTS ALL IMMEDIATE"))
             store, account, upstream = self._services.store, self._state.actor.account.id, self._state.upstream_database
             async with store.change(account, self._named(), upstream=upstream, backend=self._link.pid) as change:
+                await self._refresh_owners(change.accounts)
                 draft = await self._replay(change.accounts)
                 text, parameters = change.outbox(draft.changed, draft.tasks, [*map(self._history, self._entries)])
                 await self._link.ask(Own(text.encode(), parameters))
@@ -152,6 +154,20 @@ class Journal:
 
     def _position(self, name: str | None) -> int:
         return max((at for at, (found, _) in enumerate(self._savepoints) if found == name), default=-1)
+
+    async def _refresh_owners(self, accounts: Mapping[str, Account]) -> None:
+        """An object may have changed hands since a statement was typed, and the transaction may not see that."""
+        resting = [entry for entry in self._entries if not is_admin(acting_in(Draft(dict(accounts)), entry.actor))]
+        named = (each for entry in resting for found in entry.known.values() for each in found)
+        contents = await self._lookups.committed({each.database for each in named if each.database is not None})
+        owners = {(each.type, each.oid): each.owner for each in contents}
+
+        def refreshed(target: CatalogObject) -> CatalogObject:
+            parent = target.parent and refreshed(target.parent)
+            return replace(target, owner=owners.get((target.type, target.oid), target.owner), parent=parent)
+
+        for entry in resting:
+            entry.known = {lookup: found and tuple(map(refreshed, found)) for lookup, found in entry.known.items()}
 
     async def _replay(self, accounts: Mapping[str, Account]) -> Draft:
         draft = Draft(dict(accounts))

@@ -8,13 +8,17 @@ from proxy.session.forwarder import Forwarder
 from proxy.session.judge.compiler import Sql
 from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
+from proxy.session.relay import owed
 from proxy.session.relay.link import Link
 from proxy.session.relay.owed import Audience, Exchange, Owed
 from proxy.session.run.journal import Journal
 from proxy.session.state import State
 from proxy.session.statements import CONFIRMED, Prepared, Statements
-from proxy.wire.frontend import NAME_BYTES
+from proxy.wire import frontend
 from proxy.wire.messages import error_response
+
+_EVEN_IF_ABORTED = ("22021", "26000", "42601")
+"""PostgreSQL decodes a text, parses it, and finds a Bind's statement before it looks at the transaction's state."""
 
 
 class Runner:
@@ -45,14 +49,19 @@ class Runner:
             self._follow(plan.parts[0])
         return exchange.tag
 
+    async def end_unnamed(self) -> None:
+        """A Query does this, even one that never reaches PostgreSQL."""
+        if b"" in self._statements.confirmed:
+            self._statements.remove(b"")
+            closing = frontend.close(frontend.STATEMENT, b"") + frontend.FLUSH_MESSAGE
+            await self._link.exchange(closing, [Owed(owed.CLOSED)], Audience.PROXY)
+
     async def refuse(self, error: SqlError, *, unnamed: bool) -> bytes:
         """Fail the transaction with `error`. Returns the ErrorResponse, which the client has yet to be given."""
         if unnamed:
-            self._statements.confirmed.pop(b"", None)
-            self._statements.latest.pop(b"", None)
+            self._statements.remove(b"")
         own_reason = await self._link.abort(unnamed=unnamed)
-        # PostgreSQL parses a text before it looks at the state of the transaction.
-        if own_reason is not None and error.sqlstate != "42601":
+        if own_reason is not None and error.sqlstate not in _EVEN_IF_ABORTED:
             return own_reason
         return error_response(error, codec=self._state.codec)
 
@@ -89,7 +98,7 @@ class Runner:
                 statements.remove(self._key(statement.prepared_name))
 
     def _key(self, name: str | None) -> bytes:
-        return (name or "").encode(self._state.codec, "replace")[:NAME_BYTES]
+        return (name or "").encode(self._state.codec, "replace")[: frontend.NAME_BYTES]
 
 
 _NOT_BY_EXECUTE = (

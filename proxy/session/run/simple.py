@@ -10,9 +10,10 @@ from policy.admin import Change, columns
 from policy.errors import Notice, SqlError
 from policy.sql import Effect
 from proxy.session.forwarder import Forwarder
-from proxy.session.judge.compiler import Administrative, Script, shifted
+from proxy.session.judge.compiler import Administrative, Script, Sql, shifted
 from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
+from proxy.session.parameters import Parameters
 from proxy.session.relay import owed
 from proxy.session.relay.link import Failure, Link
 from proxy.session.relay.owed import Audience, Owed
@@ -37,6 +38,7 @@ class Simple:
         runner: Runner,
         administration: Administration,
         journal: Journal,
+        parameters: Parameters,
     ) -> None:
         self.cancelled = False
         self._link = link
@@ -47,6 +49,7 @@ class Simple:
         self._runner = runner
         self._administration = administration
         self._journal = journal
+        self._parameters = parameters
         self._implicit = False
         self._offset = 0
 
@@ -54,9 +57,12 @@ class Simple:
         text = frontend.read_query(frame)
         self.cancelled = self._implicit = False
         self._offset = 0
+        self._parameters.hold()
         try:
+            await self._runner.end_unnamed()
             verdict = await self._judge.judge(text)
             if isinstance(verdict, Plan) and self._forwarder.runs_whole(verdict):
+                self._replies.write(self._parameters.release())
                 self._link.send(self._forwarder.allowed_query(verdict, text, frame))
                 return
             if isinstance(verdict, Plan) and len(verdict.parts) > 1:
@@ -88,7 +94,7 @@ class Simple:
         if not replies.in_block:
             self._journal.clear()
             self._state.doubt(self._state.touched)
-        return backend.ready(replies.status)
+        return self._parameters.release() + backend.ready(replies.status)
 
     async def _script(self, script: Script) -> bytes:
         tag = b""
@@ -122,7 +128,7 @@ class Simple:
     def _within_implicit(self, plan: Plan) -> bytes | None:
         """Meet a transaction statement. Returns the SQLSTATE of a warning that only the hidden BEGIN would cause."""
         if plan.effects & (Effect.SAVEPOINT | Effect.ROLLBACK_TO | Effect.CHAIN):
-            raise SqlError(_NO_TRANSACTION, f"{plan.parts[0].statement.command} can only be used in transaction blocks")
+            raise SqlError(_NO_TRANSACTION, f"{_spelt_out(plan.parts[0])} can only be used in transaction blocks")
         self._implicit = False
         if Effect.BEGIN in plan.effects:
             return _ALREADY_IN_TRANSACTION
@@ -139,6 +145,15 @@ class Simple:
             data = (backend.data_row(row, (), self._state.codec) for row in rows)
             self._replies.write(backend.row_description(described) + b"".join(data))
         return backend.command_complete(statement.tag)
+
+
+def _spelt_out(part: Sql) -> str:
+    effects = part.statement.effects
+    if Effect.CHAIN in effects:
+        return "COMMIT AND CHAIN" if Effect.COMMIT in effects else "ROLLBACK AND CHAIN"
+    if Effect.ROLLBACK_TO in effects:
+        return "ROLLBACK TO SAVEPOINT"
+    return "RELEASE SAVEPOINT" if part.releases else "SAVEPOINT"
 
 
 def _shifted(report: bytes, offset: int) -> bytes:

@@ -21,7 +21,7 @@ def _twins(cluster, gate):
         CREATE ROLE {maker}, {keeper};
         CREATE USER {name} IDENTIFIED BY '{PASSWORD}' DEFAULT ROLE {maker};
         GRANT {keeper} TO {name};
-        GRANT ALL ON TABLE items TO {maker}, {keeper};
+        GRANT SELECT, INSERT, UPDATE, DELETE ON TABLE items TO {maker}, {keeper};
         GRANT CREATE TABLE ON DATABASE {name} TO {maker};
         GRANT SELECT ON TABLE vault.secrets TO {keeper}
     """)
@@ -35,7 +35,7 @@ def _twins(cluster, gate):
         CREATE ROLE {keeper};
         CREATE USER {name} NOINHERIT PASSWORD '{PASSWORD}' IN ROLE {maker}, {keeper};
         ALTER USER {name} SET role = {maker};
-        GRANT ALL ON TABLE items TO {maker}, {keeper};
+        GRANT SELECT, INSERT, UPDATE, DELETE ON TABLE items TO {maker}, {keeper};
         GRANT CREATE ON SCHEMA public TO {maker};
         GRANT USAGE ON SCHEMA vault TO {keeper};
         GRANT SELECT ON TABLE vault.secrets TO {keeper}

@@ -11,6 +11,8 @@ from tests.support.twins import DENIED, Twins
 SEEDS = int(os.environ.get("ROLEGATE_TEST_TRANSCRIPTS", "200"))
 BATCHES = 4
 NAMES = ["", "", "", "a", "b"]
+FORGET_COPY = wire.SYNC + wire.close(b"S") + wire.SYNC
+"""Or a later Bind would start a COPY that gets no data."""
 
 
 def statement(dice: random.Random, twins: Twins) -> str:
@@ -26,7 +28,7 @@ def statement(dice: random.Random, twins: Twins) -> str:
             "COPY (SELECT id FROM items ORDER BY id) TO STDOUT",
             "",
         ],
-        2: [DENIED, f"SELECT id FROM items WHERE id IN (SELECT id + {key} FROM vault.secrets) ORDER BY id"],
+        2: [DENIED, f"SELECT id FROM public.items WHERE id IN (SELECT id + {key} FROM vault.secrets) ORDER BY id"],
         1: ["SELECT 1 / 0", "SELEC 1", "SELECT * FROM public.nothing", "SELECT nothing FROM public.items"],
         4: ["BEGIN", "BEGIN", "COMMIT", "ROLLBACK", "SAVEPOINT s", "ROLLBACK TO s", "RELEASE s", "COMMIT AND CHAIN"],
         3: [
@@ -67,9 +69,11 @@ def step(dice: random.Random, twins: Twins) -> bytes:
         (1, wire.FLUSH),
         (6, wire.SYNC),
         (1, wire.query("COPY public.items FROM STDIN") + copy),
-        (1, wire.run("COPY public.items FROM STDIN") + dice.choice([b"", wire.SYNC]) + copy + wire.SYNC),
+        (1, wire.run("COPY public.items FROM STDIN") + dice.choice([b"", wire.SYNC]) + copy + FORGET_COPY),
     ]
-    return dice.choices([data for _, data in steps], [weight for weight, _ in steps])[0]
+    chosen = dice.choices([data for _, data in steps], [weight for weight, _ in steps])[0]
+    # PostgreSQL 18 loses track of its own transaction when a Query follows an Execute with no Sync between.
+    return wire.SYNC + chosen if chosen.startswith(b"Q") else chosen
 
 
 def sequence(seed: int, twins: Twins) -> list[bytes]:
