@@ -1,6 +1,6 @@
 """Translation between the names that a client uses and the names upstream."""
 
-from proxy.names.channels import client_channel, upstream_channel
+from proxy.names.channels import client_channel, crowded_upstreams, upstream_channel
 from proxy.names.namemap import NameMap
 from proxy.names.paths import DEFAULT_PATH, client_path, split_path, upstream_path
 from proxy.names.replies import row_to_client, to_client
@@ -13,6 +13,7 @@ __all__ = [
     "Translation",
     "client_channel",
     "client_path",
+    "crowded_upstreams",
     "prepare_text",
     "row_to_client",
     "split_path",

@@ -2,17 +2,26 @@
 
 import hashlib
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 
-from policy.model import Database, Placement
+from policy.model import Account
+from proxy.names.namemap import NameMap
 from proxy.names.quoting import MAX_NAME_BYTES
 
 _PREFIX = re.compile(r"rg_[0-9]+:")
 
 
-def upstream_channel(database: Database, name: str) -> str:
-    if database.placement is not Placement.SHARED:
+def crowded_upstreams(accounts: Iterable[Account]) -> frozenset[str]:
+    """The upstream databases from which several databases were adopted."""
+    adopted = Counter(database.adopted_from for account in accounts for database in account.databases.values())
+    return frozenset(name for name, count in adopted.items() if name is not None and count > 1)
+
+
+def upstream_channel(names: NameMap, name: str) -> str:
+    if not (names.shared or names.crowded):
         return name
+    database = names.database
     prefixed = f"rg_{database.id}:{name}"
     if len(prefixed.encode()) <= MAX_NAME_BYTES:
         return prefixed

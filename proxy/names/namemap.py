@@ -24,6 +24,8 @@ class NameMap:
     database: Database
     user: User
     builtins: Builtins
+    crowded: bool = False
+    """The database was adopted from an upstream database that others were adopted from too."""
 
     @property
     def shared(self) -> bool:

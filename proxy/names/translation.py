@@ -25,8 +25,6 @@ class Translation:
     text: str
     reads_literals: bool = False
     """Another value of a literal could give another translation. If not, every literal is kept and none is added."""
-    stable: bool = True
-    """False if it depended on the user or on the catalog."""
     rows: str | None = None
     """If the result holds upstream names: the format of a plan, or `search_path`."""
     schemas: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -56,9 +54,7 @@ def translate(text: str, node: Node, names: NameMap, catalog: Catalog) -> Transl
     draft = Draft(Source(text), context)
     rewrite_with_bodies(draft, node)
     translated, shifts = splice(text, draft.edits)
-    return Translation(
-        translated, context.reads_literals, context.stable, context.rows, context.schemas, context.long_channels, shifts
-    )
+    return Translation(translated, context.reads_literals, context.rows, context.schemas, context.long_channels, shifts)
 
 
 def _nothing_to_translate(text: str, node: Node, names: NameMap) -> bool:

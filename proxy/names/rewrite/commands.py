@@ -5,7 +5,7 @@ from collections.abc import Callable
 from policy.errors import FEATURE_NOT_SUPPORTED, UNDEFINED_OBJECT, SqlError
 from policy.sql.tree import Node
 from proxy.names.channels import client_channel, upstream_channel
-from proxy.names.paths import USER_ENTRY, upstream_entries
+from proxy.names.paths import upstream_entries
 from proxy.names.quoting import quote_name, quote_string
 from proxy.names.rewrite.draft import Draft
 from proxy.names.rewrite.qualifiers import upstream_schema_name
@@ -46,8 +46,6 @@ def _set(draft: Draft, fields: Node) -> None:
         return
     if name == "search_path":
         entries = [_constant_text(constant) for constant in constants]
-        if USER_ENTRY in entries:
-            draft.context.stable = False
         _replace_values(draft, constants, upstream_entries(entries, draft.names))
     elif name == "restrict_nonsystem_relation_kind" and len(constants) == 1:
         # The filtered catalogs are views.
@@ -99,7 +97,7 @@ def _explain(draft: Draft, fields: Node) -> None:
 
 def _channel(draft: Draft, fields: Node) -> None:
     if name := fields.get("conditionname"):
-        upstream = upstream_channel(draft.names.database, name)
+        upstream = upstream_channel(draft.names, name)
         if upstream != name and client_channel(upstream) != name:
             draft.context.long_channels[upstream] = name
         _replace_name(draft, draft.source.find("listen", "unlisten", "notify") + 1, upstream)

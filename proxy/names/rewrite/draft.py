@@ -17,7 +17,6 @@ class Context:
     names: NameMap
     catalog: Catalog
     reads_literals: bool = False
-    stable: bool = True
     rows: str | None = None
     schemas: dict[str, tuple[str, ...]] = field(default_factory=dict)
     long_channels: dict[str, str] = field(default_factory=dict)

@@ -51,6 +51,8 @@ def _replacement(context: Context, schema: str, name: str, use: Use) -> str | No
     builtins = context.names.builtins
     if schema == "information_schema" and use is Use.RELATION and name in builtins.information_relations:
         return INFORMATION_SCHEMA
+    if schema == "information_schema" and use is Use.CALL and name in builtins.information_functions:
+        return INFORMATION_SCHEMA
     if schema == "pg_catalog" and use is Use.RELATION and name in builtins.relations:
         return CATALOG_SCHEMA
     if schema == "pg_catalog" and use is Use.CALL and (name in builtins.functions or name in ADDED_FUNCTIONS):
@@ -70,7 +72,6 @@ def _database_in_place_of(context: Context, qualifier: str, name: str) -> Databa
     names = context.names
     if names.account.database_named(qualifier) is None:
         return None
-    context.stable = False
     if context.catalog.find(Lookup(Space.SCHEMA, qualifier, database=names.database.id)):
         return None
     return _database(context, qualifier, [qualifier, name])
@@ -80,6 +81,5 @@ def _belongs_to_extension(context: Context, schema: str, name: str) -> bool:
     """Databases that share an upstream database share one copy of an extension. Their own objects come first."""
     if not context.names.shared or name not in context.names.builtins.extension_members:
         return False
-    context.stable = False
     own = context.catalog.find(Lookup(Space.MEMBER, name, schema))
     return bool(context.catalog.find(Lookup(Space.MEMBER, name, EXTENSION_SCHEMA))) and not own

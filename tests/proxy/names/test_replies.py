@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -45,9 +46,9 @@ def test_a_malformed_path_is_refused(path):
 
 @pytest.mark.parametrize("name", ["jobs", "rg_11:jobs", "é" * 31])
 def test_a_channel_is_its_databases_own_and_reads_back(name):
-    upstream = upstream_channel(SHOP, name)
+    upstream = upstream_channel(NAMES, name)
     assert len(upstream.encode()) <= 63
-    assert upstream != upstream_channel(ARCHIVE, name)
+    assert upstream != upstream_channel(replace(NAMES, database=ARCHIVE), name)
     assert client_channel(upstream, translated(f'LISTEN "{name}"').long_channels) == name
 
 

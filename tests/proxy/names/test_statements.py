@@ -202,7 +202,6 @@ def test_another_database_stands_for_its_public_schema():
     archive = upstream_schema(ARCHIVE, "public")
     translation = translated("SELECT archive.t.a FROM archive.t, archive.old.u")
     assert translation.text == f"SELECT {archive}.t.a FROM {archive}.t, {upstream_schema(ARCHIVE, 'old')}.u"
-    assert not translation.stable
 
 
 def test_a_schema_comes_before_a_database():
