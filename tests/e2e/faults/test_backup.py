@@ -82,7 +82,9 @@ def tenants_rights(gate: Gate) -> dict[str, list]:
 def test_a_dump_restores_on_a_new_server(original, tmp_path):
     gate, tenants = original
     dump = tmp_path / "rolegate.sql"
-    dumped = run(gate.cluster.bin("pg_dumpall"), "--dbname", gate.cluster.dsn, "--file", dump)
+    # pg_dumpall doesn't hand the password in a URL on to pg_dump.
+    password = {"PGPASSWORD": gate.cluster.password}
+    dumped = run(gate.cluster.bin("pg_dumpall"), "--dbname", gate.cluster.dsn, "--file", dump, env=password)
     assert dumped.returncode == 0, dumped.stderr
     with Cluster() as cluster:
         # The dump brings the old superuser's password with it, so one connection must not depend on the new one.
