@@ -2,13 +2,15 @@
 
 from policy.admin.changes import apply
 from policy.admin.grammar import parse_admin, split_statements
-from policy.admin.immediate import immediate_demands, schema_owner
+from policy.admin.immediate import confirmed_owner, immediate_demands, schema_owner
 from policy.admin.reports import Column, columns, show
 from policy.admin.reports.explain import explain, explain_admin
 from policy.admin.scope import Extras, Outcome, Scope
 from policy.admin.statements import (
     AdminStatement,
     Change,
+    CommentOnExtension,
+    ConfirmOwner,
     CreateExtension,
     CreateSchema,
     DropExtension,
@@ -32,6 +34,8 @@ __all__ = [
     "AdminStatement",
     "Change",
     "Column",
+    "CommentOnExtension",
+    "ConfirmOwner",
     "CreateExtension",
     "CreateSchema",
     "Denied",
@@ -56,6 +60,7 @@ __all__ = [
     "Use",
     "apply",
     "columns",
+    "confirmed_owner",
     "explain",
     "explain_admin",
     "immediate_demands",

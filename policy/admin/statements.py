@@ -411,3 +411,24 @@ class DropExtension(Immediate):
     names: tuple[str, ...]
     if_exists: bool = False
     cascade: bool = False
+
+
+@dataclass(frozen=True)
+class CommentOnExtension(Immediate):
+    TAG = "COMMENT"
+    name: str
+    comment: str | None
+
+
+@dataclass(frozen=True)
+class ConfirmOwner(Immediate):
+    """OWNER TO for a kind of object that can't change hands. It succeeds if `owner` is the owner already."""
+
+    kind: str
+    schema: str | None
+    name: str
+    owner: Name
+
+    @property
+    def tag(self) -> str:
+        return f"ALTER {self.kind}"

@@ -47,6 +47,7 @@ _RULES: dict[str, Rule] = {
     "ALTER SCHEMA": databases.alter_schema,
     "CREATE EXTENSION": databases.create_extension,
     "DROP EXTENSION": databases.drop_extension,
+    "COMMENT ON EXTENSION": databases.comment_on_extension,
     "GRANT": grants.grant,
     "REVOKE": grants.revoke,
     "USE": session.use,
@@ -61,7 +62,7 @@ _RULES: dict[str, Rule] = {
 }
 _ABOUT_ROLE: dict[str, Rule] = {"SET": session.set_role, "RESET": session.reset_role, "SHOW": session.show_role}
 _FIRST_WORDS = {phrase.split()[0] for phrase in (*_RULES, *_ABOUT_ROLE, "EXPLAIN")}
-_OWNED_WORDS = {phrase.split()[0] for phrase in grants.OWNED_TYPES}
+_OWNED_WORDS = {phrase.split()[0] for phrase in (*grants.OWNED_TYPES, *grants.UNTRANSFERABLE)}
 _MAY_HOLD_PASSWORD = re.compile("(CREATE|ALTER) (ACCOUNT|USER|ROLE|GROUP)")
 _PASSWORD_WORDS = re.compile("identified|password", re.IGNORECASE)
 _OWNER = re.compile(r"\bowner\b", re.IGNORECASE)
@@ -112,5 +113,5 @@ def _rule(words: list[str], text: str) -> tuple[str, Rule] | None:
         return None
     if verb == "ALTER" and noun in _OWNED_WORDS:
         return (verb, grants.alter_owner) if len(text) <= MAX_LENGTH and _OWNER.search(text) else None
-    phrase = verb if verb in _RULES else f"{verb} {noun}"
-    return (phrase, _RULES[phrase]) if phrase in _RULES else None
+    phrases = (" ".join(words[:length]) for length in (1, 2, 3))
+    return next(((phrase, _RULES[phrase]) for phrase in phrases if phrase in _RULES), None)

@@ -110,3 +110,9 @@ def drop_extension(cursor: Cursor) -> s.DropExtension:
     if_exists = bool(cursor.take("IF EXISTS"))
     names = cursor.separated(lambda: cursor.identifier("an extension name"))
     return s.DropExtension(names, if_exists, cursor.take("CASCADE", "RESTRICT") == "CASCADE")
+
+
+def comment_on_extension(cursor: Cursor) -> s.CommentOnExtension:
+    name = cursor.identifier("an extension name")
+    cursor.expect("IS")
+    return s.CommentOnExtension(name, None if cursor.take("NULL") else cursor.string("a comment in single quotes"))

@@ -1,7 +1,7 @@
 """The grammar of GRANT, REVOKE and ALTER ... OWNER TO."""
 
 from policy.admin import statements as s
-from policy.admin.grammar.cursor import Cursor
+from policy.admin.grammar.cursor import Cursor, Kind
 from policy.admin.grammar.targets import OTHER_SPELLINGS, TYPES, one_target, target, targets
 from policy.errors import INVALID_GRANT_OPERATION, SYNTAX_ERROR, SqlError
 from policy.privileges import ObjectType, Privilege
@@ -22,6 +22,16 @@ OWNED_TYPES = {
     **{word: TYPES[word] for word in ("TABLE", "VIEW", "SEQUENCE", "FUNCTION", "TYPE")},
     **OTHER_SPELLINGS,
 }
+UNTRANSFERABLE = (
+    "COLLATION",
+    "CONVERSION",
+    "LARGE OBJECT",
+    "OPERATOR",
+    "STATISTICS",
+    "TEXT SEARCH CONFIGURATION",
+    "TEXT SEARCH DICTIONARY",
+)
+"""These keep their first owner until it is dropped. pg_dump writes OWNER TO for them all the same."""
 
 
 def grant(cursor: Cursor) -> s.Change:
@@ -55,8 +65,10 @@ def revoke(cursor: Cursor) -> s.Change:
     return s.RevokePrivileges(privileges, where, _grantees(cursor, "FROM"), option_only, _cascade(cursor), if_exists)
 
 
-def alter_owner(cursor: Cursor) -> s.GrantOwnership | None:
+def alter_owner(cursor: Cursor) -> s.GrantOwnership | s.ConfirmOwner | None:
     """None for any other ALTER, which is PostgreSQL's to read."""
+    if kind := cursor.skip(*UNTRANSFERABLE):
+        return _confirm_owner(cursor, kind)
     try:
         word = cursor.expect(*OWNED_TYPES)
         if_exists = bool(cursor.skip("IF EXISTS"))
@@ -70,6 +82,25 @@ def alter_owner(cursor: Cursor) -> s.GrantOwnership | None:
     if cursor.at(","):
         raise cursor.unsupported("OWNER TO among other changes", "Give it a statement of its own.")
     return s.GrantOwnership(what, role, if_exists=if_exists, command=f"ALTER {word}")
+
+
+def _confirm_owner(cursor: Cursor, kind: str) -> s.ConfirmOwner | None:
+    try:
+        schema = None
+        if cursor.at(".", 1):
+            schema = cursor.identifier("a schema name")
+            cursor.advance()
+        if kind == "OPERATOR" and cursor.peek().kind is Kind.SYMBOL:
+            name = cursor.advance().key
+            cursor.expect("(")
+            depth = 1
+            while depth and not cursor.at_end():
+                depth += {"(": 1, ")": -1}.get(cursor.advance().key, 0)
+        else:
+            name = cursor.value() if kind == "LARGE OBJECT" else cursor.identifier("a name", keywords=bool(schema))
+    except SqlError:
+        return None
+    return s.ConfirmOwner(kind, schema, name, cursor.principal("a role name")) if cursor.skip("OWNER TO") else None
 
 
 def _privileges_on(cursor: Cursor) -> tuple[tuple[Privilege, ...], tuple[s.Target, ...]]:
