@@ -13,7 +13,7 @@ import threading
 import time
 from collections.abc import Mapping
 from concurrent.futures import Future
-from datetime import UTC, datetime
+from functools import lru_cache
 
 from proxy.monitor.cells import Cells
 
@@ -21,6 +21,13 @@ log = logging.getLogger(__name__)
 
 STANDARD_OUTPUT = "-"
 BUFFER_BYTES = 4 * 1024 * 1024
+BATCH_SECONDS = 0.02
+
+
+def entry(event: str, decision: str, fields: Mapping[str, object]) -> bytes:
+    """A line, less its start, which holds the time."""
+    # All but ASCII is escaped, so no name can break a line or steer the terminal that shows it.
+    return json.dumps({"event": event, "decision": decision, **fields})[1:].encode() + b"\n"
 
 
 class AuditFeed:
@@ -30,21 +37,38 @@ class AuditFeed:
         self._transport = transport
         self._sent = cells["audit_sent",]
         self._lost = cells["audit_lost",]
+        self._batch = bytearray()
 
-    def write(self, event: str, decision: str, fields: Mapping[str, object]) -> None:
-        if self._transport.is_closing() or self._transport.get_write_buffer_size() > BUFFER_BYTES:
+    def write(self, entry: bytes) -> None:
+        self.write_soon(entry)
+        self._send()
+
+    def write_soon(self, entry: bytes) -> None:
+        """For lines that come with every statement, which share a system call."""
+        if self._transport.is_closing() or self._transport.get_write_buffer_size() + len(self._batch) > BUFFER_BYTES:
             self._lost.count += 1
             return
-        now = datetime.now(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
-        # All but ASCII is escaped, so no name can break a line or steer the terminal that shows it.
-        line = json.dumps({"time": now, "event": event, "decision": decision, **fields})
+        if not self._batch:
+            asyncio.get_running_loop().call_later(BATCH_SECONDS, self._send)
+        second, micro = divmod(time.time_ns() // 1000, 1_000_000)
+        self._batch += b'{"time": "%b.%06dZ", %b' % (_utc(second), micro, entry)
         self._sent.count += 1
-        self._transport.write(line.encode() + b"\n")
 
     async def flush(self, seconds: float) -> None:
+        self._send()
         deadline = time.monotonic() + seconds
         while self._transport.get_write_buffer_size() and time.monotonic() < deadline:
             await asyncio.sleep(0.01)
+
+    def _send(self) -> None:
+        if self._batch and not self._transport.is_closing():
+            self._transport.write(bytes(self._batch))
+        self._batch.clear()
+
+
+@lru_cache(maxsize=1)
+def _utc(second: int) -> bytes:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second)).encode()
 
 
 class AuditFile:

@@ -1,5 +1,7 @@
 """/metrics, /healthz and /readyz. They are served by the supervisor, so a scrape takes no time from a worker."""
 
+import gzip
+import re
 import socket
 import threading
 from collections.abc import Callable
@@ -7,12 +9,11 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
-from prometheus_client import generate_latest
-
 from proxy.monitor.metrics import Snapshot
 
 PLAIN = "text/plain; charset=utf-8"
 EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
+_ACCEPTS_GZIP = re.compile(r"\bgzip\b(?! *; *q=0(\.0*)? *(,|$))", re.IGNORECASE)
 
 
 class Endpoints(ThreadingHTTPServer):
@@ -39,7 +40,7 @@ class Endpoints(ThreadingHTTPServer):
         match path.partition("?")[0]:
             case "/metrics":
                 with self._scraping:
-                    return HTTPStatus.OK, EXPOSITION, generate_latest(self._snapshot())
+                    return HTTPStatus.OK, EXPOSITION, self._snapshot().render()
             case "/healthz":
                 return HTTPStatus.OK, PLAIN, b"ok\n"
             case "/readyz" if obstacle := self._obstacle():
@@ -63,6 +64,9 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         status, kind, body = self.server.answer(self.path)
         self.send_response(status)
+        if kind == EXPOSITION and _ACCEPTS_GZIP.search(self.headers.get("Accept-Encoding", "")):
+            body = gzip.compress(body, compresslevel=1)
+            self.send_header("Content-Encoding", "gzip")
         self.send_header("Content-Type", kind)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()

@@ -3,10 +3,8 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate, chain, islice, product
-
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
-from prometheus_client.registry import Collector
 
 from proxy.monitor import labels
 from proxy.monitor.cells import Key
@@ -17,7 +15,7 @@ ZERO_DENIAL_SERIES = 50_000
 
 
 @dataclass(frozen=True, slots=True)
-class Snapshot(Collector):
+class Snapshot:
     """One proxy at one moment."""
 
     workers: Sequence[Mapping[Key, int]]
@@ -25,15 +23,19 @@ class Snapshot(Collector):
     restarts: int = 0
     audit_lost: int = 0
 
-    def collect(self) -> Iterator[Metric]:
+    def render(self) -> bytes:
+        """The text format. prometheus-client's writer needs a second of CPU for the series of 1,000 accounts."""
+        return "".join(self._families()).encode()
+
+    def _families(self) -> Iterator[str]:
         sums, accounts, roles = self._merge()
 
-        def counter(name: str, text: str, names: Sequence[str], cells: str, zeros: Iterable[Key]) -> Metric:
-            family = CounterMetricFamily(f"rolegate_{name}", text, labels=names)
-            for key, value in (dict.fromkeys(zeros, 0) | sums[cells]).items():
+        def counter(name: str, text: str, names: Sequence[str], cells: str, zeros: Iterable[Key]) -> str:
+            values = dict.fromkeys(zeros, 0)
+            for key, value in sums[cells].items():
                 if names[0] != "account" or key[0] in accounts or key[0] == labels.OTHER:
-                    family.add_metric(key, value)
-            return family
+                    values[key] = value
+            return _family(f"{name}_total", "counter", text, names, values)
 
         yield counter(
             "decisions",
@@ -62,29 +64,27 @@ class Snapshot(Collector):
             "cache_lookups", "Lookups in the cache of statements.", ("result",), "cache", [("hit",), ("miss",)]
         )
 
-        sessions = GaugeMetricFamily("rolegate_sessions", "Open sessions.", labels=("account",))
-        for key in dict.fromkeys(chain(product(accounts), (key for key, open_ in sums["sessions"].items() if open_))):
-            sessions.add_metric(key, sums["sessions"][key])
-        yield sessions
+        sessions = dict.fromkeys(product(accounts), 0) | +sums["sessions"]
+        yield _family("sessions", "gauge", "Open sessions.", ("account",), sessions)
+        yield _latencies(sums["latency"], sums["latency_sum"][()] / 1e9)
 
-        bounds = [*map(str, labels.LATENCY_BOUNDS), "+Inf"]
-        counts = accumulate(sums["latency"][str(bucket),] for bucket in range(len(bounds)))
-        yield HistogramMetricFamily(
-            "rolegate_decision_duration_seconds",
-            "Time to judge a statement: every cache miss, and a sample of the hits.",
-            buckets=list(zip(bounds, counts, strict=True)),
-            sum_value=sums["latency_sum"][()] / 1e9,
-        )
-        lost = self.audit_lost + sums["audit_lost"][()]
-        yield CounterMetricFamily("rolegate_audit_lost_lines", "Audit lines that could not be written.", lost)
-        yield CounterMetricFamily("rolegate_worker_restarts", "Workers that ended and were replaced.", self.restarts)
-        yield from _health(self.health)
+        health, lost = self.health, self.audit_lost + sums["audit_lost"][()]
+        for name, kind, text, value in (
+            ("audit_lost_lines_total", "counter", "Audit lines that could not be written.", lost),
+            ("worker_restarts_total", "counter", "Workers that ended and were replaced.", self.restarts),
+            ("policy_age_seconds", "gauge", "Time since the stalest worker confirmed its policy.", health.policy_age),
+            ("upstream_up", "gauge", "Whether every responsive worker reaches PostgreSQL.", int(health.upstream_up)),
+            ("workers", "gauge", "Workers that the proxy should have.", health.workers),
+            ("workers_ready", "gauge", "Workers that respond and hold a lease.", health.ready),
+        ):
+            yield f"{_heading(name, kind, text)}rolegate_{name} {value}\n"
 
     def _merge(self) -> tuple[dict[str, Counter[Key]], dict[str, None], dict[Key, int]]:
         sums: dict[str, Counter[Key]] = defaultdict(Counter)
         accounts: dict[str, None] = {}
         roles: dict[Key, int] = {}
-        for key, value in chain.from_iterable(worker.items() for worker in self.workers):
+        for raw, value in chain.from_iterable(worker.items() for worker in self.workers):
+            key = _escaped(raw)
             if key[0] not in ("account", "role"):
                 sums[key[0]][key[1:]] += value
             elif value != labels.GONE and key[0] == "account":
@@ -100,11 +100,25 @@ def _denial_keys(roles: Mapping[Key, int]) -> Iterator[Key]:
             yield from ((*role, decision, *lack) for lack in labels.LACKS)
 
 
-def _health(health: Health) -> Iterator[Metric]:
-    for name, text, value in (
-        ("policy_age_seconds", "Time since the stalest worker last confirmed its policy.", health.policy_age),
-        ("upstream_up", "Whether every responsive worker reaches PostgreSQL.", health.upstream_up),
-        ("workers", "Workers that the proxy should have.", health.workers),
-        ("workers_ready", "Workers that respond and hold a lease.", health.ready),
-    ):
-        yield GaugeMetricFamily(f"rolegate_{name}", text, float(value))
+@lru_cache(maxsize=1 << 16)
+def _escaped(key: Key) -> Key:
+    return tuple(part.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n") for part in key)
+
+
+def _heading(name: str, kind: str, text: str) -> str:
+    return f"# HELP rolegate_{name} {text}\n# TYPE rolegate_{name} {kind}\n"
+
+
+def _family(name: str, kind: str, text: str, names: Sequence[str], values: Mapping[Key, int]) -> str:
+    series = f"rolegate_{name}{{" + ",".join(f'{label}="%s"' for label in names) + "}"
+    return _heading(name, kind, text) + "".join([f"{series % key} {value}\n" for key, value in values.items()])
+
+
+def _latencies(buckets: Counter[Key], seconds: float) -> str:
+    name = "decision_duration_seconds"
+    bounds = [*map(str, labels.LATENCY_BOUNDS), "+Inf"]
+    counts = list(accumulate(buckets[str(bucket),] for bucket in range(len(bounds))))
+    lines = [f'_bucket{{le="{bound}"}} {count}' for bound, count in zip(bounds, counts, strict=True)]
+    lines += [f"_count {counts[-1]}", f"_sum {seconds}"]
+    heading = _heading(name, "histogram", "Time to judge a statement: every cache miss, and a sample of the hits.")
+    return heading + "".join(f"rolegate_{name}{line}\n" for line in lines)

@@ -4,7 +4,10 @@ import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from policy.errors import SqlError
 from policy.model import Account, Actor
@@ -12,7 +15,7 @@ from policy.needs import Need
 from policy.records import DenialRecord
 from policy.sql.redact import redact
 from policy.wording import need_text, object_name, principal_name
-from proxy.monitor.audit import AuditFeed
+from proxy.monitor.audit import AuditFeed, entry
 from proxy.monitor.cells import Cells, Tally
 from proxy.monitor.labels import (
     LATENCY_BOUNDS,
@@ -26,8 +29,24 @@ from proxy.monitor.labels import (
 )
 
 DENIALS_KEPT = 100
-"""For each account, in each worker."""
+"""For each account, in each worker. As many would-be denials are kept beside them."""
 NEEDS_LISTED = 20
+ADDRESSES_KEPT = 32
+"""For each observed statement."""
+_LONGEST_REMEMBERED = 4096
+
+Recent = deque[tuple[float, DenialRecord]]
+
+
+@dataclass(frozen=True, slots=True)
+class _Denial:
+    """All that stays the same when a denial happens again."""
+
+    subject: tuple[Actor, str]
+    tallies: list[Tally]
+    recent: Recent
+    record: DenialRecord
+    entry: bytes
 
 
 class Recorder:
@@ -49,7 +68,8 @@ class Recorder:
         self._latencies = [self.cells["latency", str(bucket)] for bucket in range(len(LATENCY_BOUNDS) + 1)]
         self._latency_sum = self.cells["latency_sum",]
         self._sessions: dict[str, list[Tally]] = {}
-        self._denials: dict[int, deque[DenialRecord]] = {}
+        self._denials: dict[int, dict[str, Recent]] = {}
+        self._described: WeakKeyDictionary[SqlError, dict[str, _Denial]] = WeakKeyDictionary()
 
     def policy_loaded(self, accounts: Iterable[Account]) -> None:
         self._roster.load(accounts)
@@ -78,39 +98,24 @@ class Recorder:
         observed: bool,
     ) -> None:
         """Count, audit and remember a denial, or one that OBSERVE mode let pass."""
-        account, decision = actor.account, "would_deny" if observed else "deny"
-        self.tally(account.name, decision, command).count += 1
-        who = _who(actor, address)
-        role = who["roles"][0]
-        for lack in {lack_labels(need) for need in missing} or {NO_PRIVILEGE}:
-            key = (
-                "denials",
-                self._roster.account(account.name),
-                self._roster.role(account.name, role),
-                decision,
-                *lack,
-            )
-            if self.cells.crowded and key not in self.cells:
-                key = ("denials", OTHER, OTHER, decision, *lack)
-            self.cells[key].count += 1
-
-        statement, listed = redact(text), missing[:NEEDS_LISTED]
-        reason = ", ".join(need_text(account, need) for need in listed) or error.message[:500]
-        record = DenialRecord(
-            time.time(), decision, who["user"], role, who["database"], address, command, reason, statement
-        )
-        self._denials.setdefault(account.id, deque(maxlen=DENIALS_KEPT)).append(record)
+        # The error of an observed statement is cached with its plan, and comes back each time that it runs.
+        described = self._described.setdefault(error, {}) if observed else {}
+        denial = described.get(address)
+        if denial is None or denial.subject != (actor, text):
+            if len(described) >= ADDRESSES_KEPT:
+                described.clear()
+            denial = described[address] = self._describe(actor, address, command, text, missing, error, observed)
+        for tally in denial.tallies:
+            tally.count += 1
+        denial.recent.append((time.time(), denial.record))
         if self._audit is not None:
-            # The error's text is left out: it may quote a literal.
-            lacks = [_lack(account, need) for need in listed]
-            details = {"command": command, "missing": lacks, "sqlstate": error.sqlstate, "statement": statement}
-            self._audit.write("statement", decision, who | details)
+            (self._audit.write_soon if observed else self._audit.write)(denial.entry)
 
     def allowed(self, actor: Actor, address: str, command: str, text: str) -> None:
         """Audit an allowed statement. Counting it is the caller's business, with `tally`."""
         if self._audit is not None:
-            details = {"command": command, "statement": redact(text)}
-            self._audit.write("statement", "allow", _who(actor, address) | details)
+            details = {"command": command, "statement": _redacted(text)}
+            self._audit.write_soon(entry("statement", "allow", _who(actor, address) | details))
 
     def changed(self, actor: Actor, address: str, redacted: str, affected_accounts: Iterable[str]) -> None:
         """Audit a committed change of policy, in each account that it touched."""
@@ -120,13 +125,13 @@ class Recorder:
             who = _who(actor, address)
             if name != actor.account.name:
                 who |= {"account": name, "user": f"{actor.account.name}:{who['user']}"}
-            self._audit.write("policy_change", "allow", who | {"statement": redacted})
+            self._audit.write(entry("policy_change", "allow", who | {"statement": redacted}))
 
     def login(self, result: str, account: str | None, user: str | None, address: str) -> None:
         self.cells["logins", result if result in LOGIN_RESULTS else "refused"].count += 1
         if self._audit is not None:
             who = {"account": account, "user": user, "address": address, "result": result}
-            self._audit.write("login", "allow" if result == "ok" else "deny", who)
+            self._audit.write(entry("login", "allow" if result == "ok" else "deny", who))
 
     def role_switched(self, account_name: str) -> None:
         self._cell("role_switches", account_name).count += 1
@@ -150,13 +155,53 @@ class Recorder:
 
     def recent_denials(self, account_id: int) -> list[DenialRecord]:
         """This worker's, oldest first."""
-        return list(self._denials.get(account_id, ()))
+        kept = (each for recent in self._denials.get(account_id, {}).values() for each in recent)
+        return [replace(record, time=at) for at, record in sorted(kept, key=lambda each: each[0])]
+
+    def _describe(
+        self,
+        actor: Actor,
+        address: str,
+        command: str,
+        text: str,
+        missing: Sequence[Need],
+        error: SqlError,
+        observed: bool,
+    ) -> _Denial:
+        account, decision = actor.account, "would_deny" if observed else "deny"
+        who = _who(actor, address)
+        role = who["roles"][0]
+        tallies = [self.tally(account.name, decision, command)]
+        for lack in {lack_labels(need) for need in missing} or {NO_PRIVILEGE}:
+            labels = (self._roster.account(account.name), self._roster.role(account.name, role))
+            if self.cells.crowded and ("denials", *labels, decision, *lack) not in self.cells:
+                labels = (OTHER, OTHER)
+            tallies.append(self.cells["denials", *labels, decision, *lack])
+
+        statement, listed = _redacted(text), missing[:NEEDS_LISTED]
+        reason = ", ".join(need_text(account, need) for need in listed) or error.message[:500]
+        record = DenialRecord(0, decision, who["user"], role, who["database"], address, command, reason, statement)
+        recent = self._denials.setdefault(account.id, {}).setdefault(decision, deque(maxlen=DENIALS_KEPT))
+        line = b""
+        if self._audit is not None:
+            # The error's text is left out: it may quote a literal.
+            lacks = [_lack(account, need) for need in listed]
+            details = {"command": command, "missing": lacks, "sqlstate": error.sqlstate, "statement": statement}
+            line = entry("statement", decision, who | details)
+        return _Denial((actor, text), tallies, recent, record, line)
 
     def _cell(self, name: str, account_name: str, *labels: str) -> Tally:
         key = (name, self._roster.account(account_name), *labels)
         if key not in self.cells and self.cells.crowded:
             key = (name, OTHER, *labels)
         return self.cells[key]
+
+
+_redact_again = lru_cache(maxsize=1024)(redact)
+
+
+def _redacted(text: str) -> str:
+    return redact(text) if len(text) > _LONGEST_REMEMBERED else _redact_again(text)
 
 
 def _who(actor: Actor, address: str) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 from proxy.embedded import Server
-from tests.support.gate import fetch, run
+from tests.support.gate import Metrics, fetch, run
 from tests.support.terminal import Terminal
 
 CHECKOUT = Path(__file__).parents[2]
@@ -90,7 +90,7 @@ def tell_the_story(terminal: Terminal) -> None:
     assert 'role "teller" lacks UPDATE' in done.stdout
     assert "permission denied for table pgbench_accounts" in done.stdout
     _, metrics = fetch(terminal.expect(r"http://\S+/metrics"))
-    assert 'rolegate_decisions_total{account="acme",command="UPDATE",decision="deny"} 1.0' in metrics
+    assert Metrics(metrics).total("rolegate_decisions_total", account="acme", decision="deny", command="UPDATE") == 1
 
 
 def test_make_run_twice_in_a_fresh_clone(person):

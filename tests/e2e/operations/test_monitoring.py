@@ -1,10 +1,13 @@
 """Metrics, the audit log and the SHOW statements, on a proxy with two workers."""
 
+import gzip
 import json
 import os
 import shutil
 import signal
+from contextlib import closing
 from datetime import datetime
+from http.client import HTTPConnection
 
 import psycopg
 import pytest
@@ -74,6 +77,15 @@ def test_promtool_accepts_the_metrics(gate, tenant):
         pytest.skip("needs Debian's package prometheus")
     done = run("promtool", "check", "metrics", input=gate.metrics().text)
     assert (done.returncode, done.stdout + done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize(("accepted", "encoding"), [("br, gzip", "gzip"), ("gzip;q=0", None), ("identity", None)])
+def test_a_scrape_is_compressed_if_the_scraper_accepts_that(gate, accepted, encoding):
+    with closing(HTTPConnection(gate.host, gate.metrics_port)) as connection:
+        connection.request("GET", "/metrics", headers={"Accept-Encoding": accepted})
+        reply = connection.getresponse()
+        assert reply.getheader("Content-Encoding") == encoding
+        assert b"\nrolegate_workers 2\n" in (gzip.decompress if encoding else bytes)(reply.read())
 
 
 def test_probes(gate):

@@ -5,7 +5,7 @@ import socket
 from contextlib import asynccontextmanager
 
 from proxy.monitor import Recorder, audit
-from proxy.monitor.audit import AuditFeed, AuditFile
+from proxy.monitor.audit import AuditFeed, AuditFile, entry
 from proxy.monitor.cells import Cells
 
 
@@ -36,7 +36,7 @@ async def test_a_full_disk_loses_lines_and_counts_them():
     file, cells = AuditFile("/dev/full"), Cells()
     async with worker(file, cells) as feed:
         for _ in range(50):
-            feed.write("login", "deny", {})
+            feed.write_soon(entry("login", "deny", {}))
         await feed.flush(30)
     file.finish(30)
     assert file.lost == 50
@@ -49,7 +49,7 @@ async def test_every_line_is_written_whole_or_counted_when_the_disk_stalls_and_t
         file, cells = AuditFile(str(tmp_path / "stalled")), Cells()
         async with worker(file, cells) as feed:
             for _ in range(5000):
-                feed.write("login", "deny", {"padding": "x" * 1000})
+                feed.write(entry("login", "deny", {"padding": "x" * 1000}))
         finishing = asyncio.create_task(asyncio.to_thread(file.finish, 30))
         written = b""
         while (finished := finishing.done(), chunk := disk.read(65536)) != (True, None):

@@ -1,8 +1,7 @@
 import time
 from dataclasses import replace
 
-from prometheus_client import generate_latest
-
+from policy.errors import SqlError
 from proxy.monitor import Recorder, health, labels, metrics
 from proxy.monitor.cells import Cells
 from proxy.monitor.health import Health
@@ -12,7 +11,7 @@ from tests.support.gate import Metrics
 
 
 def scrape(*workers: Cells) -> Metrics:
-    return Metrics(generate_latest(Snapshot([cells.values() for cells in workers], Health.of(workers))).decode())
+    return Metrics(Snapshot([cells.values() for cells in workers], Health.of(workers)).render().decode())
 
 
 def test_workers_add_up_and_a_successor_goes_on_counting(tmp_path, new_actor):
@@ -117,6 +116,27 @@ def test_only_the_latest_denials_are_remembered_and_without_literals(new_actor, 
         "UPDATE orders SET c1 = ?",
         "UPDATE on table postgres.public.orders",
     )
+
+
+def test_a_would_be_denial_that_repeats_is_counted_each_time_and_crowds_out_no_denial(new_actor, deny):
+    actor, recorder, error = new_actor("acme", ["reader", "writer"]), Recorder(), SqlError("42501", "denied")
+    reader = replace(actor, primary=actor.account.role_named("reader").id)
+    recorder.policy_loaded([actor.account])
+    deny(recorder, actor)
+    runs = [(actor, "127.0.0.1", "TABLE a")] * DENIALS_KEPT
+    runs += [(actor, "127.0.0.2", "TABLE a"), (actor, "127.0.0.2", "TABLE b"), (reader, "127.0.0.2", "TABLE b")]
+    for who, address, text in runs:
+        recorder.denied(who, address, "SELECT", text, [], error, True)
+    assert scrape(recorder.cells).total("rolegate_denials_total", decision="would_deny") == len(runs)
+    kept = recorder.recent_denials(actor.account.id)
+    assert [each.decision for each in kept] == ["deny"] + ["would_deny"] * DENIALS_KEPT
+    assert kept[1].time < kept[-4].time
+    assert [(each.role, each.address, each.statement) for each in kept[-4:]] == [
+        ("writer", "127.0.0.1", "TABLE a"),
+        ("writer", "127.0.0.2", "TABLE a"),
+        ("writer", "127.0.0.2", "TABLE b"),
+        ("reader", "127.0.0.2", "TABLE b"),
+    ]
 
 
 def test_readiness_is_whether_a_new_connection_would_be_served():
