@@ -1,6 +1,7 @@
 """The TOML file, however an editor saved it."""
 
 import codecs
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -13,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _TYPOGRAPHIC = re.compile("[\u00a0\u200b\u202f\u2018\u2019\u201c\u201d]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
 _LARGEST = 1024 * 1024
 
 
@@ -27,11 +29,22 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise ValueError("is larger than 1 MB")
     text = _decode(content).lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads(text)
+        document = tomllib.loads(text)
+        if not _UNDECODED.search(json.dumps(document, ensure_ascii=False, default=str)):
+            return document
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"is not valid TOML: {_explain(error, text)}") from error
+        if not _undecoded_line(text):
+            raise ValueError(f"is not valid TOML: {_explain(error, text)}") from error
     except RecursionError:
         raise ValueError("is nested too deeply") from None
+    place = f" at line {line}" if (line := _undecoded_line(text)) else ""
+    raise ValueError(f"is not UTF-8{place}: save it as UTF-8")
+
+
+def _undecoded_line(text: str) -> int | None:
+    """The first line, other than a comment, with bytes that are not UTF-8."""
+    lines = enumerate(text.split("\n"), 1)
+    return next((number for number, line in lines if _UNDECODED.search(line) and line.lstrip()[0] != "#"), None)
 
 
 def _decode(content: bytes) -> str:
@@ -40,7 +53,8 @@ def _decode(content: bytes) -> str:
         # TOML starts with an ASCII character and has no NUL, so one here means UTF-16 without a mark.
         encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(content.find(0), "utf-8")
     try:
-        return content.decode(encoding)
+        # A legacy code page can't be told from its bytes, but does no harm in a comment.
+        return content.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
         line = content[: error.start].decode(encoding, errors="replace").count("\n") + 1
         raise ValueError(f"is not {encoding.upper()} at line {line}: save it as UTF-8") from None

@@ -80,11 +80,12 @@ def test_spellings_of_values(flag, text, value):
         FILE.encode("utf-16-le"),
         FILE.encode("utf-16-be"),
         FILE.encode("utf-32"),
+        "# café\n".encode("cp1252") + FILE.encode() + " # 設定表".encode("shift_jis"),
         FILE.replace("\n", "\r\n"),
         FILE.replace("\n", "\r"),
         FILE.replace("\n", " \t\n").rstrip(),
     ],
-    ids=["bom", "utf-16", "utf-16-be", "le-unmarked", "be-unmarked", "utf-32", "crlf", "cr", "blanks"],
+    ids=["bom", "utf-16", "utf-16-be", "le-unmarked", "be-unmarked", "utf-32", "comments", "crlf", "cr", "blanks"],
 )
 def test_the_file_reads_the_same_however_it_was_saved(config, content):
     expected = Settings(workers=3, default_account="société", extensions=("hstore", "vector"), drain_timeout=2.5)
@@ -106,7 +107,7 @@ def test_the_file_reads_the_same_however_it_was_saved(config, content):
         ("workers = 2\nlisten = ", "not valid TOML: Invalid value"),
         ("workers = 2\n\nlisten =\u00a0'1'", "line 3 has a typographic quote or space"),
         ("listen = \u201c6432\u201d", "line 1 has a typographic quote or space"),
-        (b"workers = 2\n# caf\xe9", "not UTF-8 at line 2"),
+        (b"# caf\xe9\nroot_password = 'caf\xe9'", "not UTF-8 at line 2"),
         ("a = " + "[" * 5000, "nested too deeply"),
     ],
     ids=lambda value: str(value)[:20],
