@@ -27,7 +27,7 @@ from proxy.login.scram import INVALID_AUTHORIZATION
 from proxy.login.seats import Seats
 from proxy.login.throttle import Throttle
 from proxy.monitor import Recorder
-from proxy.names import NameMap, upstream_path
+from proxy.names import NameMap, upstream_setting
 from proxy.settings import Settings
 from proxy.store import Store
 from proxy.upstream.connection import UpstreamConnection
@@ -236,9 +236,10 @@ class FrontDoor:
         names = NameMap(
             store.naming, account, account.databases[actor.database], account.users[actor.user], store.builtins
         )
-        settings = request.options.settings_for(actor)
-        settings["search_path"] = upstream_path(settings["search_path"], names)
-        return await self._connector.connect(actor, settings)
+        settings = request.options.settings_for(actor).items()
+        return await self._connector.connect(
+            actor, {name: upstream_setting(name, value, names) for name, value in settings}
+        )
 
     async def _need_lease(self) -> None:
         if time.monotonic() >= self._store.lease_until and not await self._store.wait_for_lease(_LEASE_WAIT):

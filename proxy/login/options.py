@@ -11,6 +11,7 @@ from proxy.names import DEFAULT_PATH
 
 # These are not settings. Passed on as settings, they would choose the upstream role or slip past the rules.
 _PACKET_FIELDS = frozenset({"user", "database", "options", "replication"})
+_NAMING = frozenset({"role", "search_path", "default_text_search_config"})
 _FALSE = frozenset({"f", "fa", "fal", "fals", "false", "n", "no", "of", "off", "0"})
 _WORD = re.compile(r"(?:\\.?|[^\\ \t\n\r\f\v])+", re.DOTALL)
 _ESCAPE = re.compile(r"\\(.?)", re.DOTALL)
@@ -41,7 +42,7 @@ def read_options(parameters: Iterable[tuple[str, str]]) -> Options:
         name = _fold(spelling)
         if not name or name in _PACKET_FIELDS or name.startswith("_pq_.") or _NOT_UTF8.search(name):
             raise SqlError(UNDEFINED_OBJECT, f'unrecognized configuration parameter "{spelling}"')
-        if name in ("role", "search_path") and _NOT_UTF8.search(value):
+        if name in _NAMING and _NOT_UTF8.search(value):
             raise SqlError("22021", f'invalid byte sequence for encoding "UTF8" in the startup option "{name}"')
         if name != "role":
             check_setting(name, value)

@@ -5,7 +5,7 @@ from proxy.names.namemap import NameMap
 from proxy.names.paths import DEFAULT_PATH, client_path, split_path, upstream_path
 from proxy.names.replies import row_to_client, to_client
 from proxy.names.rewrite.source import prepare_text
-from proxy.names.translation import Translation, translate
+from proxy.names.translation import Translation, translate, upstream_setting
 
 __all__ = [
     "DEFAULT_PATH",
@@ -21,4 +21,5 @@ __all__ = [
     "translate",
     "upstream_channel",
     "upstream_path",
+    "upstream_setting",
 ]

@@ -9,10 +9,12 @@ from functools import lru_cache
 from policy.objects import Catalog
 from policy.sql.tree import Node
 from proxy.names.namemap import NameMap
+from proxy.names.paths import upstream_path
 from proxy.names.rewrite import grammar
 from proxy.names.rewrite.bodies import rewrite_with_bodies
 from proxy.names.rewrite.draft import Context, Draft
 from proxy.names.rewrite.edits import Shift, splice
+from proxy.names.rewrite.settings import SETTINGS
 from proxy.names.rewrite.source import Source
 
 _PLAIN_STATEMENTS = frozenset({"SelectStmt", "InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "TransactionStmt"})
@@ -26,7 +28,7 @@ class Translation:
     reads_literals: bool = False
     """Another value of a literal could give another translation. If not, every literal is kept and none is added."""
     rows: str | None = None
-    """If the result holds upstream names: the format of a plan, or `search_path`."""
+    """If the result holds upstream names: the format of a plan, `text`, or `search_path`."""
     schemas: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """How the client wrote each upstream schema, which need not exist."""
     long_channels: Mapping[str, str] = field(default_factory=dict)
@@ -55,6 +57,13 @@ def translate(text: str, node: Node, names: NameMap, catalog: Catalog) -> Transl
     rewrite_with_bodies(draft, node)
     translated, shifts = splice(text, draft.edits)
     return Translation(translated, context.reads_literals, context.rows, context.schemas, context.long_channels, shifts)
+
+
+def upstream_setting(name: str, value: str, names: NameMap) -> str:
+    """The value of a startup option. `name` is in lower case."""
+    if name == "search_path":
+        return upstream_path(value, names)
+    return SETTINGS[name](Context(names, Catalog()), value) if name in SETTINGS else value
 
 
 def _nothing_to_translate(text: str, node: Node, names: NameMap) -> bool:

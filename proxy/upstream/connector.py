@@ -30,7 +30,10 @@ _PAUSES = (0.0, 0.05, 0.25, 0.7)
 _POOL_SHARE = 4
 """A proxy's idle connections take at most this fraction of the upstream's max_connections: one in four."""
 _MAKE_ROOM = "make_room"
-_PROBE = query("SHOW max_connections; SELECT rolegate.login_altered(), rolegate_catalog.register_backend()")
+_PROBE = query(
+    "SET LOCAL statement_timeout = 0; SHOW max_connections;"
+    "SELECT rolegate.login_altered(), rolegate_catalog.register_backend()"
+)
 
 # Values in the startup packet override what tenant code may have stored with ALTER ROLE, and RESET returns to them.
 _DEFAULTS = {"backslash_quote": "safe_encoding"}
@@ -121,7 +124,7 @@ class Connector:
             self._pool.capacity = share and max(1, share // self._settings.workers)
             intact = altered == b"f"
         except UpstreamError as error:
-            # A stored statement_timeout of a millisecond fails the check itself.
+            # A statement_timeout of a millisecond may strike before the check has lifted it.
             if error.sqlstate != "57014":
                 raise ConnectionError(f"could not check the login: {error}") from error
         finally:

@@ -9,7 +9,7 @@ from proxy.names.paths import upstream_entries
 from proxy.names.quoting import quote_name, quote_string
 from proxy.names.rewrite.draft import Draft
 from proxy.names.rewrite.qualifiers import upstream_schema_name
-from proxy.names.rewrite.reg_literals import upstream_literal
+from proxy.names.rewrite.settings import SETTINGS
 from proxy.naming import CATALOG_SCHEMA, STORE_SCHEMA
 
 _SHOWN_BY_FUNCTION = frozenset({"role", "search_path", "session_authorization"})
@@ -47,12 +47,8 @@ def _set(draft: Draft, fields: Node) -> None:
     if name == "search_path":
         entries = [_constant_text(constant) for constant in constants]
         _replace_values(draft, constants, upstream_entries(entries, draft.names))
-    elif name == "restrict_nonsystem_relation_kind" and len(constants) == 1:
-        # The filtered catalogs are views.
-        kinds = [kind for kind in _constant_text(constants[0]).split(",") if kind.strip().lower() != "view"]
-        _replace_values(draft, constants, [",".join(kinds).strip()])
-    elif name == "default_text_search_config" and len(constants) == 1:
-        _replace_values(draft, constants, [upstream_literal(draft.context, "regconfig", _constant_text(constants[0]))])
+    elif name in SETTINGS and len(constants) == 1:
+        _replace_values(draft, constants, [SETTINGS[name](draft.context, _constant_text(constants[0]))])
 
 
 def _constant_text(constant: Node) -> str:
@@ -77,6 +73,8 @@ def _show(draft: Draft, fields: Node) -> None:
     source = draft.source
     if name == "search_path" and draft.language is None:
         draft.context.rows = name
+    elif name == "default_text_search_config" and draft.language is None:
+        draft.context.rows = "text"
     elif name == "all":
         query = f"SELECT name, {CATALOG_SCHEMA}.current_setting(name) AS setting, short_desc AS description"
         draft.replace(source.span(source.find("show"), source.last()), f"{query} FROM {CATALOG_SCHEMA}.pg_settings")

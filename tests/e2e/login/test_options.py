@@ -81,6 +81,24 @@ def test_the_search_path_option_is_in_the_clients_names(tenant):
     assert tenant.connect(options="-c search_path=sales").execute("TABLE t").fetchall() == [(7,)]
 
 
+def test_the_text_search_option_is_in_the_clients_names(tenant):
+    tenant.admin.execute("CREATE TEXT SEARCH CONFIGURATION public.plain (COPY = simple)")
+    session = tenant.connect(options="-c default_text_search_config=public.plain")
+    assert session.execute("SELECT to_tsvector('cats')").fetchone() == ("'cats':1",)
+    assert session.execute("SHOW default_text_search_config").fetchone() == ("public.plain",)
+
+
+def test_an_option_that_restricts_views_spares_the_catalogs(tenant):
+    if not tenant.admin.execute("SELECT FROM pg_settings WHERE name = 'restrict_nonsystem_relation_kind'").rowcount:
+        pytest.skip("needs PostgreSQL 15.8 or 16.4")
+    session = tenant.connect(options="-c restrict_nonsystem_relation_kind=view")
+    assert session.execute("SELECT FROM pg_class WHERE relname = 'pg_class'").rowcount == 1
+
+
+def test_a_short_statement_timeout_does_not_fail_the_login(root):
+    assert types(root[1](statement_timeout="1")).endswith("KZ")
+
+
 def test_the_reported_parameters_are_postgresqls(root, cluster):
     client, log_in = root
     log_in()
