@@ -2,6 +2,7 @@
 rolled back, and a prepared statement."""
 
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import asyncpg
@@ -85,6 +86,35 @@ def test_psycopg2(clerk):
         named.execute("SELECT * FROM orders ORDER BY id")
         assert list(named) == ORDERS
     connection.close()
+
+
+def test_libpq_writes_reads_and_removes_a_large_object(tenant):
+    content = bytes(range(256)) * 1200
+    with closing(psycopg2.connect(tenant.dsn())) as connection:
+        with connection:
+            written = connection.lobject(mode="wb")
+            written.write(content)
+        with connection:
+            stored = connection.lobject(written.oid, "rb")
+            stored.seek(7)
+            assert stored.read() == content[7:]
+            stored.unlink()
+    assert tenant.admin.execute("TABLE pg_largeobject_metadata").fetchall() == []
+
+
+async def test_asyncpg_looks_up_a_schemas_types_and_copies_them(tenant):
+    tenant.admin.execute("""
+        CREATE SCHEMA app;
+        CREATE TYPE app.size AS ENUM ('small');
+        CREATE TYPE app.box AS (size app.size, sides int[]);
+        CREATE TABLE app.pallets (boxes app.box[])
+    """)
+    connection = await asyncpg.connect(**tenant.keywords())
+    await connection.copy_records_to_table("pallets", schema_name="app", records=[([("small", [1, 2])],)])
+    [box] = await connection.fetchval("TABLE app.pallets")
+    assert dict(box) == {"size": "small", "sides": [1, 2]}
+    assert await connection.fetchval("SELECT $1::regclass", "app.pallets") == "app.pallets"
+    await connection.close()
 
 
 def test_psycopg_in_pipeline_mode(clerk):

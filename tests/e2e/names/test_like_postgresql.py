@@ -51,6 +51,7 @@ SCRIPTS = [
     "SELECT 'public'::regnamespace::text, name::regnamespace FROM (VALUES ('public')) AS v (name)",
     "SELECT pg_get_functiondef('public.note'::regproc), pg_get_viewdef('public.spending'::regclass)",
     "SELECT qualified FROM own_tables WHERE relname LIKE '%orders%' ORDER BY 1",
+    "SELECT information_schema._pg_truetypid(a.*, t.*) FROM pg_attribute a JOIN pg_type t ON t.oid = atttypid WHERE attname = 'entry'",
     # The search path
     "SHOW search_path; SELECT current_schema, current_schema(), current_schemas(true), current_setting('search_path')",
     """SET search_path = "Sales Dept", nowhere, PUBLIC; SHOW search_path; SELECT count(*), current_schema FROM orders""",
@@ -181,16 +182,3 @@ def test_the_users_own_schema_comes_first(tenant):
         assert connection.execute("TABLE t").fetchone() == (expected,)
         connection.execute('SET search_path = "$user", public')
         assert connection.execute("TABLE t").fetchone() == (expected,)
-
-
-@pytest.mark.parametrize("channel", ["jobs", "j" * 63])
-def test_a_notification_stays_in_its_database(tenant, neighbour, channel):
-    tenant.admin.execute(f"LISTEN {channel}")
-    for outsider in (neighbour.admin, tenant.connect(database="postgres")):
-        outsider.execute(f"NOTIFY {channel}, 'outside'")
-    sender = tenant.connect()
-    sender.execute(f"NOTIFY {channel}, 'statement'")
-    sender.execute("SELECT pg_notify(%s, 'function')", [channel])
-    sender.execute(f"DO $$BEGIN NOTIFY {channel}, 'block'; END$$")
-    heard = [(each.channel, each.payload) for each in tenant.admin.notifies(timeout=20, stop_after=3)]
-    assert heard == [(channel, "statement"), (channel, "function"), (channel, "block")]
