@@ -25,6 +25,8 @@ class Services:
     recorder: Recorder
     shelves: Shelves
     workshop: Workshop
+    crowded: set[str] = field(default_factory=set)
+    """The upstream databases from which several databases were adopted."""
     background: set[asyncio.Future[None]] = field(default_factory=set)
 
     def in_background(self, work: Awaitable[None]) -> asyncio.Future[None]:

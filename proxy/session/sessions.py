@@ -9,6 +9,7 @@ from policy.errors import SqlError
 from policy.login import ADMIN_SHUTDOWN
 from proxy.login.admission import Admission
 from proxy.monitor import Recorder
+from proxy.names import crowded_upstreams
 from proxy.session.judge.cache import Shelves
 from proxy.session.judge.workshop import Workshop
 from proxy.session.services import DENIALS, SESSIONS, Services
@@ -81,8 +82,17 @@ class Sessions:
             self._account_of.update(dict.fromkeys(latest.databases, account))
         else:
             self._account_of = {database: owner for database, owner in self._account_of.items() if owner != account}
+        if self._services.crowded or (latest and any(each.adopted_from for each in latest.databases.values())):
+            self._count_adoptions()
         for session in list(self._by_account.get(account, ())):
             session.policy_changed()
+
+    def _count_adoptions(self) -> None:
+        crowded = crowded_upstreams(self._services.store.accounts.values())
+        if crowded != self._services.crowded:
+            self._services.crowded.clear()
+            self._services.crowded.update(crowded)
+            self._catalog_changed(None)
 
     def _catalog_changed(self, database: int | None) -> None:
         shelves = self._services.shelves

@@ -6,12 +6,12 @@ next verdict it reads the settings back, and puts right whatever tenant code had
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, replace
 
 from policy.errors import Notice, SqlError
 from policy.login import eviction, holds
-from policy.model import Account, Actor
+from policy.model import Account, Actor, Role
 from policy.sql import Effect
 from policy.sql.settings import codec_for
 from proxy.login.admission import Admission
@@ -64,6 +64,8 @@ class State:
         self.borrowed = False
         self.journalled = False
         """Policy changes wait for the commit, which must not slip by on the fast path."""
+        self.drafted_roles: Callable[[], Awaitable[Mapping[int, Role]]] | None = None
+        """While `journalled`, gives the roles that there will be after the commit. A policy may name those."""
         self.own_schemas: dict[str, str] = {}
         """Schemas that this session has made, and that others may not see yet."""
         self.long_channels: dict[str, str] = {}
@@ -97,7 +99,8 @@ class State:
     def names(self) -> NameMap:
         store, account = self._services.store, self.actor.account
         database, user = account.databases[self.actor.database], account.users[self.actor.user]
-        return NameMap(store.naming, account, database, user, store.builtins)
+        crowded = database.adopted_from in self._services.crowded
+        return NameMap(store.naming, account, database, user, store.builtins, crowded)
 
     def shelf(self) -> Shelf:
         return self.private or self._services.shelves.of(self.actor.account.id)

@@ -1,8 +1,10 @@
 """Reaching a session's verdicts: from the cache, from what is already known, or after asking PostgreSQL."""
 
+import re
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from policy.decision import Decision, decide
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlError
@@ -19,6 +21,7 @@ from proxy.session.relay.link import Link
 from proxy.session.services import Services
 from proxy.session.state import State
 
+_NAMES_ROLES = re.compile(r"(create|alter)\s+policy", re.IGNORECASE)
 _UNCLASSIFIED = "OTHER"
 _TIMED_HITS = 63
 """One cache hit in 64 is timed."""
@@ -83,7 +86,9 @@ class Judge:
         if len(text) > self._services.settings.max_statement_bytes:
             raise self.too_long(len(text))
         await state.settle()
-        if plan := self.at_once(text, state.current_context()):
+        # The cache is shared, and what this transaction means by a role's name is its own affair.
+        drafted = state.journalled and _NAMES_ROLES.search(text.decode("latin-1"))
+        if not drafted and (plan := self.at_once(text, state.current_context())):
             return plan
         known: Known = {}
         shelf = self._services.shelves.of(state.actor.account.id)
@@ -107,7 +112,7 @@ class Judge:
                 return compiled
         else:
             plan = await self.again(parts or (), known)
-        if self._services.shelves.of(state.actor.account.id) is shelf and not self._link.replies.failed:
+        if self._services.shelves.of(state.actor.account.id) is shelf and not (self._link.replies.failed or drafted):
             self._remember(text, plan, state.current_context())
         return plan
 
@@ -121,6 +126,8 @@ class Judge:
 
     async def compile(self, source: str, known: Known) -> Compiled:
         names, workshop = self._state.names(), self._services.workshop
+        if self._state.drafted_roles and not self._link.replies.failed and _NAMES_ROLES.search(source):
+            names = replace(names, account=replace(names.account, roles=await self._state.drafted_roles()))
         return await self.lookups.consult_slowly(lambda catalog: workshop.compile(source, names, catalog), known)
 
     async def resolve(self, part: Sql, known: Known) -> Resolution:

@@ -5,6 +5,8 @@ from dataclasses import replace
 from policy.admin import (
     AdminStatement,
     Change,
+    CommentOnExtension,
+    ConfirmOwner,
     CreateExtension,
     CreateSchema,
     DropExtension,
@@ -16,6 +18,7 @@ from policy.admin import (
     SetSecondaryRole,
     Show,
     Use,
+    confirmed_owner,
     immediate_demands,
     schema_owner,
 )
@@ -27,7 +30,7 @@ from proxy.naming import upstream_schema
 from proxy.session.judge.judge import Judge
 from proxy.session.relay.link import Link, Own
 from proxy.session.relay.owed import Audience
-from proxy.session.run.journal import Journal
+from proxy.session.run.journal import Journal, acting_in
 from proxy.session.run.reports import Reports, Rows
 from proxy.session.services import Services
 from proxy.session.state import Choice, State
@@ -54,6 +57,8 @@ class Administration:
         try:
             rows = await self._carry_out(statement)
         except SqlError as error:
+            if isinstance(statement, SessionStatement) and self._state.journalled:
+                error.detail = "The roles and databases that this transaction creates or grants count from its COMMIT."
             missing = error.missing if isinstance(error, Denied) else ()
             raise self._judge.refusal(error, statement.tag, statement.redacted, missing) from None
         recorder.tally(actor.account.name, "allow", statement.tag).count += 1
@@ -109,18 +114,23 @@ class Administration:
         demands = await self._judge.lookups.consult(lambda catalog: immediate_demands(statement, actor, catalog), {})
         await state.settle()
         self._judge.require(demands)
-        calls = self._calls(statement)
+        calls = await self._calls(statement)
         state.doubt(Effect.DDL)
         await self._link.ask(*calls, audience=Audience.PROXY_WITH_NOTICES)
 
-    def _calls(self, statement: Immediate) -> list[Own]:
+    async def _calls(self, statement: Immediate) -> list[Own]:
         match statement:
             case CreateSchema(name, if_not_exists):
+                owner = schema_owner(statement, acting_in(await self._journal.draft(), self._state.actor))
                 self._will_exist(name)
-                return [self._call("create_schema", name, if_not_exists, schema_owner(statement, self._state.actor))]
+                return [self._call("create_schema", name, if_not_exists, owner)]
             case RenameSchema(name, new_name):
                 self._will_exist(new_name)
                 return [self._call("rename_schema", name, new_name)]
+            case ConfirmOwner(kind, schema, name):
+                return [self._call("confirm_owner", kind, schema, name, confirmed_owner(statement, self._state.actor))]
+            case CommentOnExtension(name, comment):
+                return [self._call("comment_on_extension", name, comment)]
             case CreateExtension(name, if_not_exists, schema, cascade):
                 return [self._call("create_extension", name, schema, if_not_exists, cascade)]
             case DropExtension(names, if_exists, cascade):

@@ -5,15 +5,16 @@ the result goes into the client's own transaction. So an open transaction holds 
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from policy.admin import Change, Outcome, Scope, apply
+from policy.admin.statements import CreateRoles
 from policy.admin.tasks import Task
 from policy.errors import INSUFFICIENT_PRIVILEGE, Notice, SqlError
 from policy.login import holds
-from policy.model import Account, Actor, fold
+from policy.model import Account, Actor, Role, fold
 from policy.objects import Catalog, CatalogObject
 from policy.rights import is_admin
 from proxy.login.scram import make_verifier
@@ -37,6 +38,8 @@ class Entry:
     verifiers: dict[str, str] = field(repr=False)
     known: Known = field(default_factory=dict)
     """The objects that its names meant when it was typed."""
+    meanings: dict[str, int] = field(default_factory=dict)
+    """The same for users, roles, databases and accounts."""
     affected: dict[int, str] = field(default_factory=dict)
     """The accounts that it changes."""
 
@@ -77,7 +80,18 @@ class Journal:
         self._entries.append(entry)
         self._state.journalled = True
         self._state.context = None
+        self._state.drafted_roles = self._drafted_roles
+        await self._tell_upstream("reserve_role", _new_roles(entry))
         return notices
+
+    async def _drafted_roles(self) -> Mapping[int, Role]:
+        account = self._state.actor.account
+        return (await self.draft()).accounts.get(fold(account.name), account).roles
+
+    async def _tell_upstream(self, function: str, roles: Iterable[int]) -> None:
+        call, key = f"SELECT rolegate.{function}($1, $2)".encode(), self._services.store.session_key
+        if calls := [Own(call, (key, role.to_bytes(8))) for role in roles]:
+            await self._link.ask(*calls)
 
     async def draft(self, named: tuple[str, ...] = ()) -> Draft:
         """The policy as it would be if the transaction committed now."""
@@ -108,6 +122,7 @@ class Journal:
         self._savepoints.clear()
         self._draft = None
         self._state.journalled = False
+        self._state.drafted_roles = None
 
     async def commit(self, end_transaction: Callable[[], Awaitable[T]]) -> T:
         """Commit the client's transaction with its changes, and return once they are in force everywhere."""
@@ -120,6 +135,9 @@ class Journal:
             async with store.change(account, self._named(), upstream=upstream, backend=self._link.pid) as change:
                 await self._refresh_owners(change.accounts)
                 draft = await self._replay(change.accounts)
+                kept = {role for each in draft.accounts.values() for role in each.roles}
+                reserved = {role for entry in self._entries for role in _new_roles(entry)}
+                await self._tell_upstream("release_role", reserved - kept)
                 text, parameters = change.outbox(draft.changed, draft.tasks, [*map(self._history, self._entries)])
                 await self._link.ask(Own(text.encode(), parameters))
                 self.committing = True
@@ -179,7 +197,9 @@ class Journal:
         actor = acting_in(draft, entry.actor)
 
         def rule(catalog: Catalog) -> Outcome:
-            scope = Scope(actor, catalog, draft.accounts, entry.ids, entry.verifiers, tuple(draft.tasks))
+            scope = Scope(
+                actor, catalog, draft.accounts, entry.ids, entry.verifiers, tuple(draft.tasks), entry.meanings
+            )
             return apply(entry.change, scope)
 
         outcome = await self._lookups.consult(rule, entry.known)
@@ -201,6 +221,10 @@ class Journal:
             "statement": entry.change.redacted,
             "affected": list(entry.affected),
         }
+
+
+def _new_roles(entry: Entry) -> tuple[int, ...]:
+    return entry.ids if isinstance(entry.change, CreateRoles) else ()
 
 
 def acting_in(draft: Draft, actor: Actor) -> Actor:
