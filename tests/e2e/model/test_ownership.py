@@ -57,7 +57,7 @@ def test_a_secondary_role_reads_for_a_creation_but_cannot_authorise_it(tenant, m
     maker.execute("SET SECONDARY ROLE ALL; CREATE TABLE copy AS TABLE source")
     assert owner(tenant, "TABLE copy") == "maker"
     maker.execute("SET ROLE spare; SET SECONDARY ROLE ALL")
-    with denied("CREATE TABLE", "SET ROLE maker"):
+    with denied("lacks CREATE TABLE on database shop", "SET ROLE maker"):
         maker.execute("CREATE TABLE other ()")
     with refused_upstream():
         maker.execute("DO $$ BEGIN EXECUTE 'CREATE TABLE other ()'; END $$")

@@ -5,6 +5,7 @@ import psycopg
 import psycopg2
 import pytest
 
+from tests.support.gate import Gate
 from tests.support.refusals import denied, refused_upstream
 from tests.support.waiting import eventually
 
@@ -146,3 +147,21 @@ def test_an_open_transaction_does_not_keep_an_owners_rights_alive(tenant, isolat
     tenant.admin.execute("ALTER TABLE t OWNER TO accountadmin")
     with denied("grant option"):
         ann.execute("COMMIT")
+
+
+def test_a_change_leaves_another_accounts_cached_verdicts_alone(cluster, new_tenant):
+    with Gate(cluster, "--workers", "1") as gate:  # Its own, because the counts cover every account.
+        changed, bystander = new_tenant(gate), new_tenant(gate)
+
+        def counted(hits: int, misses: int) -> bool:
+            metrics = gate.metrics()
+            found = [metrics.total("rolegate_cache_lookups_total", result=each) for each in ("hit", "miss")]
+            return found == [hits, misses]
+
+        bystander.admin.execute("SELECT 1")
+        changed.admin.execute("CREATE ROLE r")
+        bystander.admin.execute("SELECT 1")
+        eventually(lambda: counted(hits=1, misses=1))
+        bystander.admin.execute("CREATE ROLE r")
+        bystander.admin.execute("SELECT 1")
+        eventually(lambda: counted(hits=1, misses=2))

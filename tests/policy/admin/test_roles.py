@@ -28,6 +28,7 @@ from tests.support.world import refused
         "GRANT OWNERSHIP ON ROLE public TO r",
         "REVOKE accountadmin FROM boss",
         "ALTER USER boss LOCK",
+        "ALTER USER boss PASSWORD NULL",
         "DROP USER boss",
         "DROP DATABASE postgres",
         "CREATE ACCOUNT x ADMIN_NAME y IDENTIFIED BY 'pw'",
