@@ -73,7 +73,7 @@ def test_a_worker_frozen_in_the_middle_of_its_own_grant_blocks_nobody_and_undoes
         def frozen_at_the_wall() -> bool:
             worker.suspend()
             ports = [each.laddr.port for each in worker.net_connections()]
-            waiting = "SELECT FROM pg_stat_activity WHERE client_port = ANY (%s) AND wait_event = 'transactionid'"
+            waiting = "SELECT FROM pg_stat_activity WHERE client_port = ANY (%s) AND wait_event_type = 'Lock'"
             if upstream.execute(waiting + " AND query LIKE '%%repair%%'", [ports]).rowcount:
                 return True
             worker.resume()
