@@ -15,11 +15,14 @@ from policy.model import Account
 from proxy.wall.mirror import Mirror, forget
 from proxy.wall.plan import DatabaseRow, Principal, account_role, derive
 from proxy.wall.roles import membership_differences, role_differences
-from proxy.wall.upstream import Cluster, Connection, Difference, Repairs, call, identifier
+from proxy.wall.upstream import LIVE_LOCK_TIMEOUT, Cluster, Connection, Difference, Repairs, call, identifier
 
 log = logging.getLogger(__name__)
 
 _RESTITUTION_ROUNDS = (1, 2, 3, 4, 5)
+
+# Even a REVOKE that takes nothing away would make an implicit ACL explicit.
+_HAS_ACL = "SELECT datacl IS NOT NULL FROM pg_database WHERE datname = current_database()"
 
 _END_SESSIONS = """
     SELECT pg_terminate_backend(a.pid) FROM pg_stat_get_activity(NULL) a JOIN pg_authid r ON r.oid = a.usesysid
@@ -163,8 +166,9 @@ class Convergence:
             await self._repairs.make_from(connection, "SELECT * FROM rolegate_wall.demolition($1)", database.id)
             return
         for number in _RESTITUTION_ROUNDS:
-            query = "SELECT * FROM rolegate_wall.restitution($1, $2)"
-            if not await self._repairs.make_from(connection, query, database.id, number):
+            steps = await connection.fetch("SELECT * FROM rolegate_wall.restitution($1, $2)", database.id, number)
+            # One object to a transaction: holding a lock while waiting for another could deadlock the application.
+            if not all([await self._repairs.make(connection, [Difference(*row)], LIVE_LOCK_TIMEOUT) for row in steps]):
                 return
 
     def _transfer(self, task: SetOwner) -> Difference:
@@ -210,7 +214,7 @@ class Convergence:
             owner = await connection.fetchval("SELECT rolegate_wall.existing_role(NULL::name)")
             staying = [each for each in sorted(self._plan.principals) if each.kind != "account"]
             steps = [call("vacate", each.upstream, owner, None) for each in (*gone, *staying)]
-            if staying:
+            if staying and await connection.fetchval(_HAS_ACL):
                 # DROP OWNED would also take the account's other databases from it.
                 everyone = account_role(naming, self._account_id)
                 steps.append(f"REVOKE ALL ON DATABASE {identifier(upstream)} FROM {identifier(everyone)}")

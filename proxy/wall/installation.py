@@ -9,8 +9,8 @@ from proxy.wall.plan import tenant_role
 from proxy.wall.upstream import Connection, identifier, literal
 
 _SCRIPTS = (
-    *("roles", "objects", "drift", "strays", "schemas", "transfers", "adoption"),
-    *("triggers", "sequences", "access"),
+    *("roles", "objects", "drift", "strays", "schemas", "transfers", "adoption", "release"),
+    *("triggers", "commit", "sequences", "access"),
 )
 
 _CURRENT = """

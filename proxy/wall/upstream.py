@@ -16,6 +16,9 @@ else:
 
 _BATCH = 100
 
+LIVE_LOCK_TIMEOUT = "200ms"
+"""The longest that an application can be made to queue behind one step of adoption or release."""
+
 
 class Cluster(Protocol):
     """The part of `proxy.store.Store` that the wall uses."""

@@ -236,7 +236,8 @@ BEGIN
 
     -- PostgreSQL wants rights on the schema from whoever creates, indexes, renames, or drops what others own.
     RETURN QUERY
-    SELECT CASE WHEN builds THEN format('%s is not a member of %s', upstream, builders) END,
+    SELECT CASE WHEN NOT rolegate_wall.has_rights_of(upstream, builders)
+                THEN format('%s is not a member of %s', upstream, builders) END,
            format(CASE WHEN builds THEN 'GRANT %I TO %I' ELSE 'REVOKE %I FROM %I' END, builders, upstream)
     FROM (
         SELECT p.upstream,

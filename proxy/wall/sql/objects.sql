@@ -88,18 +88,35 @@ BEGIN
         WHERE u.schema ~ format('^rg_(?!%s_)[0-9]+_[0-9a-f]{16}$', database));
 END $$;
 
--- A view, a function, or a table with rules or with tenant functions in its definition.
+-- Whether somebody else's code can run with the rights of the object's owner. PostgreSQL takes on a table's owner to
+-- build its indexes and to carry out its foreign keys' actions.
 CREATE FUNCTION rolegate_wall.runs_as_owner(class oid, object oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN class = 'pg_proc'::regclass OR class = 'pg_class'::regclass AND (
         EXISTS (SELECT FROM pg_rewrite WHERE ev_class = object)
+        -- An index on a parent is built as each partition's owner, and a parent's foreign key writes to them as its own.
+        OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = object)
+        OR EXISTS (SELECT FROM pg_inherits WHERE inhparent = object)
+        -- Tenant functions, and operators and types, which can hold some or be given some later. An enum can't.
         OR EXISTS (
             SELECT FROM (SELECT class, object
-                         UNION SELECT classid, objid FROM pg_depend
-                         WHERE refclassid = class AND refobjid = object AND deptype IN ('a', 'i')) part (classid, objid)
-            JOIN pg_depend d USING (classid, objid)
-            WHERE d.refclassid = 'pg_proc'::regclass AND NOT EXISTS (
-                SELECT FROM pg_depend e WHERE e.classid = d.refclassid AND e.objid = d.refobjid AND e.deptype = 'e')));
+                         UNION ALL SELECT classid, objid FROM pg_depend
+                         WHERE refclassid = class AND refobjid = object AND deptype IN ('a', 'i')) part (classid, objid),
+                 LATERAL (SELECT * FROM pg_depend WHERE classid = part.classid AND objid = part.objid OFFSET 0) d
+            WHERE d.refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass, 'pg_type'::regclass)
+              AND NOT EXISTS (
+                  SELECT FROM pg_type t WHERE d.refclassid = 'pg_type'::regclass AND t.oid = d.refobjid
+                  AND (t.typtype = 'e' OR (SELECT typtype FROM pg_type WHERE oid = t.typelem) = 'e') OFFSET 0)
+              AND NOT EXISTS (
+                  SELECT FROM pg_depend e WHERE e.classid = d.refclassid AND e.objid = d.refobjid AND e.deptype = 'e' OFFSET 0))
+        -- Built-ins that run a query or open a large object. pg_depend doesn't record built-ins.
+        OR EXISTS (
+            SELECT FROM (SELECT adbin::text FROM pg_attrdef WHERE adrelid = object
+                         UNION ALL SELECT conbin::text FROM pg_constraint WHERE conrelid = object
+                         UNION ALL SELECT tgqual::text FROM pg_trigger WHERE tgrelid = object) AS code (tree),
+                 regexp_matches(tree, ':funcid ([0-9]+)', 'g') AS called,
+                 LATERAL (SELECT proname FROM pg_proc WHERE oid = called[1]::oid OFFSET 0) p
+            WHERE p.proname ~ '_to_xml|^lo_|^(ts_stat|ts_rewrite|setval)$'));
 END $$;
 
 -- The upstream role that owns an object on behalf of `role`.

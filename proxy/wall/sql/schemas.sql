@@ -71,12 +71,27 @@ BEGIN
     END IF;
 END $$;
 
+-- A role that comes to own something needs rights on the schemas, to index or rename it.
+CREATE FUNCTION rolegate_wall.let_build(role bigint, database bigint) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    holder name := rolegate_wall.owner_role(role, database);
+BEGIN
+    -- A role from this same transaction doesn't exist upstream yet, and becomes a member at commit.
+    IF to_regrole(quote_ident(holder)) IS NOT NULL
+       AND NOT rolegate_wall.has_rights_of(holder, rolegate_wall.schema_owner(database)) THEN
+        BEGIN
+            EXECUTE format('GRANT %I TO %I', rolegate_wall.schema_owner(database), holder);
+        EXCEPTION WHEN unique_violation THEN
+            NULL;  -- Another session has just done the same.
+        END;
+    END IF;
+END $$;
+
 CREATE OR REPLACE FUNCTION rolegate.create_schema(name text, if_not_exists boolean, owner bigint) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     d rolegate.database := rolegate_wall.session_database();
     maker record := rolegate_wall.creator(session_user);
-    holder pg_catalog.name := rolegate_wall.owner_role(coalesce(owner, maker.id), d.id);
 BEGIN
     IF NOT rolegate_wall.holds(maker.subject, d.id, '{CREATE SCHEMA}') THEN
         PERFORM rolegate_wall.refuse(format('role "%s" lacks CREATE SCHEMA on database %s', maker.name, d.name));
@@ -90,11 +105,7 @@ BEGIN
         RETURN;
     END IF;
     PERFORM rolegate_wall.add_schema(d.id, name, coalesce(owner, maker.id));
-    -- A role from this same transaction doesn't exist upstream yet, and becomes a member at commit.
-    IF to_regrole(quote_ident(holder)) IS NOT NULL
-       AND NOT rolegate_wall.has_rights_of(holder, rolegate_wall.schema_owner(d.id)) THEN
-        EXECUTE format('GRANT %I TO %I', rolegate_wall.schema_owner(d.id), holder);
-    END IF;
+    PERFORM rolegate_wall.let_build(coalesce(owner, maker.id), d.id);
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate.rename_schema(name text, new_name text) RETURNS void

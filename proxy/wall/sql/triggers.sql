@@ -78,6 +78,15 @@ BEGIN
     END IF;
 END $$;
 
+-- For one who doesn't hold the object's owner. Any later DDL by a holder would give such code the owner's rights there.
+CREATE FUNCTION rolegate_wall.refuse_reaching_out(class oid, object oid, d rolegate.database) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    IF rolegate_wall.reaches_out(class, object, d.id) THEN
+        PERFORM rolegate_wall.refuse('only a holder of the owning role can make an object use another database');
+    END IF;
+END $$;
+
 -- The owner for what a tenant has just made, if its primary role may make it.
 CREATE FUNCTION rolegate_wall.first_owner(actor name, class oid, object oid, s rolegate.schema, d rolegate.database)
 RETURNS name LANGUAGE plpgsql AS $$
@@ -90,9 +99,11 @@ BEGIN
         PERFORM rolegate_wall.refuse(
             format('role "%s" lacks %s on database %s', maker.name, coalesce(needed[1], 'ALL'), d.name));
     END IF;
+    PERFORM rolegate_wall.let_build(maker.id, d.id);
     IF rolegate_wall.has_rights_of(maker.subject, rolegate_wall.upstream_role(maker.id)) THEN
         RETURN rolegate_wall.owner_for(maker.id, d.id, class, object);
     END IF;
+    PERFORM rolegate_wall.refuse_reaching_out(class, object, d);
     RETURN rolegate_wall.owner_role(maker.id, d.id);
 END $$;
 
@@ -108,6 +119,8 @@ BEGIN
     ELSIF holder.kind IN ('owner', 'role') AND rolegate_wall.has_rights_of(actor, rolegate_wall.upstream_role(holder.id))
     THEN
         RETURN rolegate_wall.owner_for(holder.id, d.id, class, object);
+    ELSIF holder.kind = 'owner' THEN
+        PERFORM rolegate_wall.refuse_reaching_out(class, object, d);
     END IF;
     RETURN owner;
 END $$;
@@ -147,6 +160,9 @@ BEGIN
             PERFORM rolegate_wall.refuse(format('schema %I is not the account''s to change', schema));
         END IF;
         PERFORM rolegate_wall.register(class, object);
+        IF d.adopted AND bound AND previous IS NULL THEN
+            PERFORM rolegate_wall.note_namesake(class, object, d.id);
+        END IF;
         IF d.adopted AND NOT bound THEN
             rightful := rolegate_wall.take_in(class, object, s);
         ELSIF follows THEN

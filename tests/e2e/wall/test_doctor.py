@@ -7,7 +7,8 @@ from tests.support.tenant import Tenant
 
 EVERYTHING = """
     SELECT 'role ' || rolname FROM pg_roles WHERE starts_with(rolname, (SELECT prefix FROM rolegate.secret))
-    UNION ALL SELECT 'database ' || datname FROM pg_database WHERE starts_with(datname, (SELECT prefix FROM rolegate.secret))
+    UNION ALL SELECT 'database ' || datname FROM pg_database
+              WHERE starts_with(datname, (SELECT prefix FROM rolegate.secret))
     UNION ALL SELECT 'schema ' || nspname FROM pg_namespace WHERE nspname !~ '^pg_'
     UNION ALL SELECT 'function ' || oid::regprocedure FROM pg_proc WHERE oid >= 16384
     UNION ALL SELECT 'large object ' || oid FROM pg_largeobject_metadata
@@ -52,7 +53,8 @@ def test_the_doctor_reports_and_repairs_each_kind_of_difference(own_gate):
     with Tenant(own_gate) as tenant, own_gate.upstream() as upstream:
         reader = tenant.user("rita", "reader")
         tenant.admin.execute("""
-            CREATE TABLE orders (id serial, note text); CREATE TABLE spare (); CREATE FUNCTION one() RETURNS int RETURN 1;
+            CREATE TABLE orders (id serial, note text); CREATE TABLE spare ();
+            CREATE FUNCTION one() RETURNS int RETURN 1;
             CREATE USER gone IDENTIFIED BY 'tenant-secret'; GRANT SELECT ON TABLE shop.* TO reader
         """)
         names = dict(
@@ -75,6 +77,16 @@ def test_the_doctor_reports_and_repairs_each_kind_of_difference(own_gate):
         assert own_gate.doctor(fix=True)  # It exits with 0 only if a second look finds nothing.
         reader.execute("SELECT * FROM orders, unseen, spare")
         tenant.connect("gone")
+
+
+def test_creating_on_an_inherited_right_or_in_observe_mode_leaves_no_difference(own_gate):
+    with Tenant(own_gate) as tenant:
+        heir, watched = tenant.user("hanna", "heir"), tenant.user("walt", "watched")
+        tenant.admin.execute("CREATE ROLE maker; GRANT CREATE TABLE ON DATABASE shop TO maker; GRANT maker TO heir")
+        tenant.admin.execute("ALTER USER walt OBSERVE")
+        heir.execute("CREATE TABLE hers ()")
+        watched.execute("CREATE TABLE his ()")
+        assert own_gate.doctor() == []
 
 
 def test_a_dropped_account_leaves_nothing(own_gate):

@@ -96,7 +96,8 @@ def test_replacing_changes_no_owner(shop):
 
 def test_wildcards_reach_new_tables_and_their_sequences_but_not_views_or_functions(shop):
     shop.maker.execute("""
-        CREATE TABLE fresh (id serial); CREATE VIEW fresh_view AS SELECT 1; CREATE FUNCTION fresh_f() RETURNS int RETURN 1
+        CREATE TABLE fresh (id serial); CREATE VIEW fresh_view AS SELECT 1;
+        CREATE FUNCTION fresh_f() RETURNS int RETURN 1
     """)
     assert shop.reader.execute("INSERT INTO fresh DEFAULT VALUES RETURNING id").fetchone() == (1,)
     for query in ("SELECT * FROM fresh_view", "SELECT fresh_f()"):
@@ -121,6 +122,23 @@ def test_a_grant_made_while_a_table_is_being_created_reaches_it(shop):
         shop.admin.execute("GRANT SELECT ON TABLE shop.* TO late")
         mike.execute("COMMIT")
     late.execute("SELECT * FROM racing")
+
+
+def test_a_revoke_made_while_a_table_is_being_created_reaches_it(shop):
+    former = shop.user("fred", "former")
+    shop.admin.execute("GRANT SELECT ON TABLE shop.* TO former")
+    with shop.connect("mike") as mike:
+        mike.execute("BEGIN; CREATE TABLE slipping ()")
+        shop.admin.execute("REVOKE SELECT ON TABLE shop.* FROM former")
+        mike.execute("COMMIT")
+    with refused_upstream():
+        former.execute("DO $$ BEGIN EXECUTE 'SELECT * FROM ' || 'slipping'; END $$")
+
+
+def test_immediate_constraints_do_not_disturb_the_hand_over(shop):
+    shop.maker.execute("BEGIN; SET CONSTRAINTS ALL IMMEDIATE; CREATE TABLE hasty (id serial); COMMIT")
+    shop.reader.execute("INSERT INTO hasty DEFAULT VALUES")
+    assert owner(shop, "TABLE hasty") == "maker"
 
 
 def test_direct_ddl_goes_to_the_admin_and_takes_wildcards(shop):

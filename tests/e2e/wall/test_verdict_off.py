@@ -80,7 +80,6 @@ def test_what_is_granted_works(clerk):
         "SELECT open_invoker()",
         "SELECT closed_definer()",
         "SELECT query_to_xml('SELECT * FROM secret', true, false, '')",
-        "SELECT table_to_xml('secret', true, false, '')",
         "SELECT * FROM ts_stat('SELECT to_tsvector(word) FROM secret')",
         "DO $$ BEGIN EXECUTE 'SELECT * FROM sec' || 'ret'; END $$",
         "SELECT last_value FROM secret_id_seq",
@@ -113,6 +112,14 @@ def test_a_reader_is_refused(clerk, statement):
         clerk.execute(statement)
 
 
+def test_table_to_xml_is_no_way_to_read(cluster, clerk):
+    with cluster.connect() as server:
+        if not server.execute("SELECT FROM pg_config WHERE name = 'LIBS' AND setting ~ '-lxml2'").rowcount:
+            pytest.skip("this PostgreSQL is built without libxml, so it fails before it reads the table")
+    with refused_upstream():
+        clerk.execute("SELECT table_to_xml('secret', true, false, '')")
+
+
 @pytest.mark.parametrize(
     "script",
     [
@@ -122,7 +129,7 @@ def test_a_reader_is_refused(clerk, statement):
         "CREATE VIEW v AS SELECT * FROM secret; DELETE FROM v",
         "CREATE FUNCTION f() RETURNS text SECURITY DEFINER RETURN (SELECT min(word) FROM secret); SELECT f()",
         "CREATE TABLE t (a int); CREATE RULE r AS ON INSERT TO t DO ALSO DELETE FROM secret; INSERT INTO t VALUES (1)",
-        "CREATE TABLE t (a int); CREATE RULE r AS ON INSERT TO t DO ALSO SELECT * FROM secret; INSERT INTO t VALUES (1)",
+        "CREATE TABLE t (a int); CREATE RULE r AS ON INSERT TO t DO ALSO TABLE secret; INSERT INTO t VALUES (1)",
         """CREATE TABLE t (a int);
            CREATE FUNCTION f() RETURNS trigger SECURITY DEFINER LANGUAGE plpgsql
                AS 'BEGIN DELETE FROM secret; RETURN NEW; END';
@@ -218,11 +225,11 @@ def test_all_on_one_database_gives_nothing_in_another(shop):
     shop.admin.execute("CREATE DATABASE vault; GRANT ALL ON DATABASE shop TO developer")
     shop.admin.execute("CREATE TABLE vault.gold (a int); CREATE VIEW lens AS SELECT 1 AS a")
     # The view stays the admin's, but the developer can't lend it the admin's rights in the other database.
-    user.execute("CREATE OR REPLACE VIEW lens AS SELECT a FROM vault.gold")
-    for statement in ("SELECT * FROM vault.gold", "SELECT * FROM lens", "CREATE TABLE vault.mine ()"):
+    lending = "CREATE OR REPLACE VIEW lens AS SELECT a FROM vault.gold"
+    for statement in ("SELECT * FROM vault.gold", lending, "CREATE TABLE vault.mine ()"):
         with refused_upstream():
             user.execute(statement)
-    shop.admin.execute("CREATE OR REPLACE VIEW lens AS SELECT a FROM vault.gold")
+    shop.admin.execute(lending)
     user.execute("SELECT * FROM lens")
 
 

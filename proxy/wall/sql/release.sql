@@ -1,0 +1,97 @@
+-- Giving adopted schemas back. See adoption.sql for stand-ins.
+
+CREATE FUNCTION rolegate_wall.existing_role(VARIADIC candidates name[]) RETURNS name LANGUAGE sql STABLE AS $$
+    SELECT candidate
+    FROM unnest(candidates || (SELECT pg_get_userbyid(datdba) FROM pg_database WHERE datname = current_database()))
+         WITH ORDINALITY AS listed (candidate, position)
+    WHERE to_regrole(quote_ident(candidate)) IS NOT NULL AND NOT rolegate_wall.is_ours(candidate)
+    ORDER BY position LIMIT 1
+$$;
+
+-- Give one object back. What was made through the proxy goes to its schema's original owner.
+CREATE FUNCTION rolegate_wall.give_back(schema_key bigint, class oid, object oid) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    s rolegate.schema;
+    o rolegate.object;
+    owner name := rolegate_wall.owner_of(class, object);
+    holder name;
+    word text := CASE class WHEN 'pg_proc'::regclass THEN 'ROUTINE' ELSE 'TABLE' END;
+BEGIN
+    SELECT * INTO s FROM rolegate.schema known WHERE key = schema_key;
+    SELECT * INTO o FROM rolegate.object known
+    WHERE class = 'pg_class'::regclass AND relation = object::regclass
+       OR class = 'pg_proc'::regclass AND routine = object::regprocedure;
+    IF NOT s.read_only AND rolegate_wall.is_ours(owner) AND NOT rolegate_wall.follows(class, object) THEN
+        EXECUTE rolegate_wall.giving(class, object, rolegate_wall.existing_role(
+            rolegate_wall.original_of(owner), o.original_owner, nullif(s.original_owner, 'pg_database_owner')));
+    END IF;
+    IF o.key IS NULL THEN
+        RETURN;
+    END IF;
+    FOR holder IN
+        SELECT DISTINCT p.upstream
+        FROM aclexplode(coalesce((SELECT relacl FROM pg_class WHERE oid = o.relation),
+                                 (SELECT proacl FROM pg_proc WHERE oid = o.routine))) a
+        JOIN rolegate.principal p ON p.upstream = pg_get_userbyid(a.grantee) AND p.database_id = s.database_id
+    LOOP
+        EXECUTE format('REVOKE ALL ON %s %s FROM %I CASCADE', word, coalesce(o.relation::text, o.routine::text), holder);
+    END LOOP;
+    -- No statement makes an ACL implicit again. One that equals the default has no dependencies to tidy.
+    IF NOT o.had_acl THEN
+        UPDATE pg_class SET relacl = NULL
+        WHERE oid = o.relation AND relacl = acldefault(CASE relkind WHEN 'S' THEN 's' ELSE 'r' END::"char", relowner);
+        UPDATE pg_proc SET proacl = NULL WHERE oid = o.routine AND proacl = acldefault('f', proowner);
+    END IF;
+    IF NOT EXISTS (SELECT FROM rolegate.schema known WHERE upstream = s.upstream AND key <> s.key) THEN
+        DELETE FROM rolegate.object known WHERE key = o.key;
+    END IF;
+END $$;
+
+CREATE FUNCTION rolegate_wall.give_back_schema(schema_key bigint) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    s rolegate.schema;
+    holder name;
+    owner name;
+BEGIN
+    DELETE FROM rolegate.schema known WHERE key = schema_key RETURNING * INTO s;
+    owner := rolegate_wall.owner_of('pg_namespace'::regclass, rolegate_wall.namespace(s.upstream));
+    IF NOT s.read_only AND rolegate_wall.is_ours(owner) THEN
+        EXECUTE format('ALTER SCHEMA %I OWNER TO %I', s.upstream,
+                       rolegate_wall.existing_role(rolegate_wall.original_of(owner), s.original_owner));
+    END IF;
+    FOR holder IN
+        SELECT DISTINCT p.upstream
+        FROM pg_namespace n, aclexplode(n.nspacl) a, rolegate.principal p, rolegate.database d
+        WHERE n.nspname = s.upstream AND p.upstream = pg_get_userbyid(a.grantee)
+          AND d.id = s.database_id AND p.account_id = d.account_id
+    LOOP
+        EXECUTE format('REVOKE ALL ON SCHEMA %I FROM %I CASCADE', s.upstream, holder);
+    END LOOP;
+    UPDATE pg_namespace SET nspacl = NULL WHERE nspname = s.upstream AND NOT s.had_acl AND nspacl = acldefault('n', nspowner);
+END $$;
+
+-- Drop a stand-in once its schemas are given back. It may still own what has been moved out of them.
+CREATE FUNCTION rolegate_wall.dismiss(role name) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM rolegate_wall.vacate(role, rolegate_wall.existing_role(rolegate_wall.original_of(role)), NULL);
+    EXECUTE format('DROP ROLE IF EXISTS %I', role);
+    DELETE FROM rolegate.principal WHERE upstream = role;
+END $$;
+
+-- The steps that release a database, in five rounds. A round starts only when the one before is complete.
+CREATE FUNCTION rolegate_wall.restitution(database bigint, round integer) RETURNS TABLE (problem text, repair text)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    (SELECT NULL, format('SELECT rolegate_wall.give_back(%s, %s, %s)', s.key, member.class, member.object)
+     FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) member
+     -- Views go first: they can read their tables as the original owner, but not as a stand-in that has let them go.
+     WHERE s.database_id = database AND round = CASE
+         WHEN EXISTS (SELECT FROM pg_rewrite WHERE ev_class = member.object) THEN 1
+         WHEN rolegate_wall.follows(member.class, member.object) THEN 3 ELSE 2 END
+     ORDER BY member.object DESC)
+    UNION ALL
+    SELECT format('schema %I belongs to a released database', upstream), format('SELECT rolegate_wall.give_back_schema(%s)', key)
+    FROM rolegate.schema known WHERE database_id = database AND round = 4
+    UNION ALL
+    SELECT NULL, format('SELECT rolegate_wall.dismiss(%L)', upstream)
+    FROM rolegate.principal WHERE database_id = database AND details ? 'original' AND round = 5
+$$;
