@@ -12,15 +12,15 @@ from policy.wording import quote
 from proxy.adopt import enrolment
 from proxy.adopt.survey import Survey, check_claims, survey
 from proxy.store import Store
-from proxy.wall.upstream import Connection, Difference, Repairs, call
+from proxy.wall.upstream import LIVE_LOCK_TIMEOUT, Connection, Difference, Repairs, call
 
 Report = Callable[[str], None]
 
-LOCK_TIMEOUT = "200ms"
-"""The longest that the application can be made to queue behind one step."""
 _PATIENCE = 10.0
 """How long to go on trying when every remaining step is locked."""
 _PROGRESS_EVERY = 100
+
+_ABOUT_DUMPS = "a direct pg_dump will need a superuser, or else --schema to leave Rolegate's own schemas out"
 
 _IS_USED = """
     SELECT EXISTS (SELECT FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream))
@@ -67,7 +67,7 @@ async def adopt(
     ids = await store.new_ids(enrolment.IDS_PER_LOGIN * len(found.logins))
     async with store.change(owner.id) as change:
         latest = enrolment.with_readable_schemas(change.accounts[fold(account)], adopted.id, keys)
-        latest, _ = enrolment.with_users(latest, found.logins, iter(ids))
+        latest, _ = enrolment.with_users(latest, adopted.id, found.logins, iter(ids))
         change.write({latest.id: latest}, (), [{"statement": f"rolegate adopt: users of {quote(database)}"}])
     await change.publish()
     async with store.connect(database) as connection:
@@ -114,10 +114,12 @@ def _plan(account: Account, new: bool, database: str, found: Survey) -> list[str
         lines.append(f"the account is new. To give its admin a password, run as root: {command}")
     lines += [f"schema {quote(name)} goes to the admin role: {found.contents[name]}" for name in found.schemas]
     lines += [f"schema {quote(name)} is shared, for reading only: {found.contents[name]}" for name in found.shared]
-    lines += enrolment.with_users(account, found.logins, itertools.count(-IDS_PER_ACCOUNT - 1, -1))[1]
+    lines += enrolment.with_users(account, 0, found.logins, itertools.count(-IDS_PER_ACCOUNT - 1, -1))[1]
     if not found.logins:
         lines.append("warning: no login role owns anything there or has a grant on it, so no user is created")
-    lines += [f"warning: {warning}" for warning in found.warnings]
+    elif others := sorted({each.name for each in account.databases.values()} - {database, FIRST_DATABASE}):
+        lines.append(f"warning: OBSERVE mode also opens the account's other databases: {', '.join(map(quote, others))}")
+    lines += [f"warning: {warning}" for warning in (*found.warnings, _ABOUT_DUMPS)]
     heading = f"Plan for database {quote(database)} of account {quote(account.name)}:"
     return [heading, *(f"  {line}" for line in sorted(lines, key=lambda line: line.startswith("warning")))]
 
@@ -145,7 +147,7 @@ async def _take_schemas(connection: Connection, account: Account, database: Data
             # This keeps out another adoption of the same schemas, but no reader and no DDL of the application's.
             await connection.execute("LOCK rolegate.database IN SHARE ROW EXCLUSIVE MODE")
             await check_claims(connection, account, found.schemas, found.shared)
-            if await repairs.make(connection, (Difference(None, step) for step in steps), LOCK_TIMEOUT):
+            if await repairs.make(connection, (Difference(None, step) for step in steps), LIVE_LOCK_TIMEOUT):
                 return
         await _pause(deadline, "the schemas", repairs.obstacle)
 
@@ -161,7 +163,7 @@ async def _take_objects(connection: Connection, database: Database, report: Repo
         before, obstacle = done, ""
         for row in ready:
             repairs = Repairs(fix=True)
-            if await repairs.make(connection, [Difference(None, row["repair"])], LOCK_TIMEOUT):
+            if await repairs.make(connection, [Difference(None, row["repair"])], LIVE_LOCK_TIMEOUT):
                 done += 1
                 if done % _PROGRESS_EVERY == 0:
                     report(f"Handed over {done} of {before + len(left)} objects")

@@ -7,6 +7,7 @@ from policy.accounts import MAX_NAME_BYTES, check_principal_name
 from policy.errors import SqlError
 from policy.model import FIRST_DATABASE, Account, Database, Grant, Level, Membership, Placement, Role, User
 from policy.privileges import ObjectType, Privilege
+from policy.sql.settings import check_setting
 from policy.wording import quote
 from proxy.adopt.survey import Login
 from proxy.login.scram import Verifier
@@ -36,7 +37,9 @@ def with_readable_schemas(account: Account, database: int, keys: Collection[int]
     return replace(account, grants=tuple(dict.fromkeys((*account.grants, *grants))))
 
 
-def with_users(account: Account, logins: Sequence[Login], ids: Iterator[int]) -> tuple[Account, list[str]]:
+def with_users(
+    account: Account, database: int, logins: Sequence[Login], ids: Iterator[int]
+) -> tuple[Account, list[str]]:
     """Make each login a user in OBSERVE mode, with an empty role. Also returns what to tell the operator."""
     lines = []
     names = {login.name.lower() for login in logins}
@@ -51,6 +54,7 @@ def with_users(account: Account, logins: Sequence[Login], ids: Iterator[int]) ->
             lines.append(f"user {quote(user.name)} exists already, and keeps its password and its {mode} mode")
         elif account.role_named(login.name):
             lines.append(f"warning: login {quote(login.name)} is left out: the account has a role of that name")
+            continue
         else:
             admin = account.admin_role
             role = Role(next(ids), _role_name(account, login.name, names), admin)
@@ -58,12 +62,19 @@ def with_users(account: Account, logins: Sequence[Login], ids: Iterator[int]) ->
             user = User(next(ids), login.name, admin, verifier, role.id, login.expired, observed=True, comment=_ADOPTED)
             account = replace(
                 account,
-                users={**account.users, user.id: user},
                 roles={**account.roles, role.id: role},
                 memberships=(*account.memberships, Membership(role.id, user.id, admin)),
             )
             lines.append(f"user {quote(user.name)}, in OBSERVE mode, with the empty role {quote(role.name)}")
             lines.extend(f"warning: login {quote(login.name)} {caveat}" for caveat in _caveats(login, verifier))
+        settings, refused = _settings(login)
+        kept = [each for each in user.settings if each[0] != database]
+        user = replace(user, settings=(*kept, *((database, name, value) for name, value in settings.items())))
+        account = replace(account, users={**account.users, user.id: user})
+        if settings:
+            lines.append(f"user {quote(user.name)} takes over the login's settings: {', '.join(settings)}")
+        if refused:
+            lines.append(f"warning: login {quote(login.name)} has settings that no user may: {', '.join(refused)}")
     return account, lines
 
 
@@ -75,8 +86,20 @@ def _caveats(login: Login, verifier: str) -> Iterator[str]:
         yield "has an expired password, so the user is locked"
     if login.superuser:
         yield "is a superuser. Through the proxy it is an ordinary user"
-    if names := sorted({setting.partition("=")[0] for setting in login.settings}):
-        yield f"gets {', '.join(names)} from ALTER ROLE or ALTER DATABASE. Set that in its connection options"
+    if not login.owns_all:
+        yield "doesn't own every table, but in OBSERVE mode it can read and change them all through the proxy"
+
+
+def _settings(login: Login) -> tuple[dict[str, str], list[str]]:
+    """The login's stored settings that a proxied session may start with, and the names of the others."""
+    settings = {name.lower(): value for name, _, value in (each.partition("=") for each in login.settings)}
+    refused = set(login.privileged_settings)
+    for name, value in settings.items():
+        try:
+            check_setting(name, value)
+        except SqlError:
+            refused.add(name)
+    return {name: value for name, value in sorted(settings.items()) if name not in refused}, sorted(refused)
 
 
 def _role_name(account: Account, user: str, reserved: Collection[str]) -> str:
@@ -131,6 +154,10 @@ def _serves_only(account: Account, role: int, user: int) -> bool:
 def _without_database(account: Account, database: Database) -> Account:
     return replace(
         account,
+        users={
+            key: replace(user, settings=tuple(each for each in user.settings if each[0] != database.id))
+            for key, user in account.users.items()
+        },
         databases={key: each for key, each in account.databases.items() if key != database.id},
         grants=tuple(grant for grant in account.grants if grant.level.database != database.id),
     )

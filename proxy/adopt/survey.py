@@ -25,8 +25,12 @@ class Login:
     """As pg_authid stores it."""
     expired: bool
     superuser: bool
+    owns_all: bool
+    """It has the owner's rights on every table, so OBSERVE mode gives it nothing new."""
     settings: Sequence[str]
     """Each as `name=value`. A later one overrides an earlier one."""
+    privileged_settings: Sequence[str]
+    """The names of those that an ordinary session can't set."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -26,13 +26,20 @@ WITH item AS (
 ), holder AS (
     SELECT owner AS role, is_table FROM item
     UNION SELECT (aclexplode(acl)).grantee, false FROM item WHERE cardinality(acl) > 0
+    UNION VALUES ('pg_read_all_data'::regrole::oid, false), ('pg_write_all_data'::regrole::oid, false)
 )
 SELECT r.rolname, r.rolpassword, coalesce(r.rolvaliduntil < now(), false) AS expired, r.rolsuper,
-       ARRAY(SELECT unnest(s.setconfig) FROM pg_db_role_setting s
-             WHERE s.setrole IN (r.oid, 0) AND s.setdatabase IN (0, db.oid)
-             ORDER BY s.setrole <> 0, s.setdatabase <> 0) AS settings
-FROM pg_authid r, pg_database db
-WHERE db.datname = current_database() AND r.rolcanlogin AND NOT starts_with(r.rolname, $2 || '_') AND EXISTS (
+       NOT EXISTS (SELECT FROM holder h WHERE h.is_table AND NOT pg_has_role(r.oid, h.role, 'MEMBER')) AS owns_all,
+       stored.settings,
+       ARRAY(SELECT lower(name) FROM pg_settings WHERE context <> 'user'
+             INTERSECT SELECT lower(split_part(unnest(stored.settings), '=', 1))) AS privileged_settings
+FROM pg_authid r, pg_database db, LATERAL (SELECT ARRAY(
+    -- PostgreSQL gives a database's own settings to proxied sessions too, but the proxy always sets the search path.
+    SELECT setting FROM pg_db_role_setting s, unnest(s.setconfig) AS setting
+    WHERE s.setdatabase IN (0, db.oid) AND (s.setrole = r.oid OR s.setrole = 0 AND setting ^@ 'search_path=')
+    ORDER BY s.setrole <> 0, s.setdatabase <> 0)) AS stored (settings)
+WHERE db.datname = current_database() AND r.rolcanlogin AND NOT starts_with(r.rolname, $2 || '_')
+  AND has_database_privilege(r.oid, db.oid, 'CONNECT') AND EXISTS (
     -- A superuser is a member of everything, so only tables of its own show that an application connects as it.
     SELECT FROM holder h WHERE h.role <> 0 AND CASE
         WHEN r.rolsuper THEN h.is_table AND (h.role = r.oid OR EXISTS (
@@ -91,6 +98,28 @@ FROM relation v JOIN pg_rewrite w ON w.ev_class = v.oid
 JOIN pg_depend d ON d.classid = w.tableoid AND d.objid = w.oid AND d.refclassid = 'pg_class'::regclass
 JOIN relation used ON used.oid = d.refobjid
 WHERE v.taken AND NOT used.taken
+UNION ALL
+SELECT DISTINCT format('%s reads the system catalog, and shows it unfiltered to whoever may read it', v.name)
+FROM relation v JOIN pg_rewrite w ON w.ev_class = v.oid, regexp_matches(w.ev_action::text, ':relid ([0-9]+) ', 'g') AS used
+WHERE v.taken AND used[1]::oid BETWEEN 1 AND 16383
+UNION ALL
+SELECT format('%s seems to read the system catalog, which PostgreSQL refuses to proxied sessions. Define it again '
+              'through the proxy', name)
+FROM routine f WHERE taken AND NOT in_extension AND NOT prosecdef
+  AND prosrc ~* '\m(information_schema\.|(from|join)\s+(pg_catalog\.)?pg_\w+\M(?!\s*\())'
+UNION ALL
+SELECT format('%s uses current_user or session_user, which in a proxied session is one of Rolegate''s upstream roles', name)
+FROM (SELECT name, coalesce(pg_get_function_sqlbody(oid), prosrc) FROM routine WHERE taken AND NOT in_extension
+      UNION ALL
+      SELECT 'a default of ' || name, pg_get_expr(adbin, adrelid) FROM relation r JOIN pg_attrdef ON adrelid = r.oid
+      WHERE taken AND adbin::text ~ 'SQLVALUEFUNCTION|:funcid 74[56] '
+      UNION ALL
+      SELECT name, pg_get_viewdef(r.oid) FROM relation r JOIN pg_rewrite ON ev_class = r.oid
+      WHERE taken AND ev_action::text ~ 'SQLVALUEFUNCTION|:funcid 74[56] ') AS code (name, source)
+WHERE source ~* '\m(current_user|session_user|current_role)\M' GROUP BY name
+UNION ALL
+SELECT format('extension %I is in schema %I, which the account will not see. Name it with --shared-schema', extname, nspname)
+FROM pg_extension JOIN schema s ON s.oid = extnamespace WHERE NOT taken
 UNION ALL
 SELECT format('%s reaches outside the database', name) FROM relation WHERE taken AND relkind = 'f'
 UNION ALL
