@@ -4,8 +4,8 @@ import asyncio
 import hashlib
 import logging
 from collections import Counter
-from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 MAX_PER_USER = 20_000
 """Different needs that are kept for one user. Those seen longest ago make room."""
 _MAX_PENDING = 20_000
-"""For one account, between two flushes."""
+"""Different statements of one account, between two flushes."""
 _FLUSH_EVERY = 1.0
 _FLUSH = "flush observations"
 
@@ -48,8 +48,16 @@ _TRIM = """
         ORDER BY last_seen DESC OFFSET $3)
 """
 
-Counts = Counter[tuple[int, int, bool, Need | str]]
-"""By user, primary role, secondary roles, and the need or the kind of code."""
+
+@dataclass(slots=True)
+class _Sighting:
+    needs: tuple[Need, ...]
+    count: int
+
+
+Counts = dict[tuple[int, int, bool, int, str | None], _Sighting]
+"""By user, primary role, secondary roles, the identity of the needs, and the code. A cached statement brings the same
+tuple each time, and hashing what is in it would cost more than the rest of the statement's way through the proxy."""
 
 
 class Observations:
@@ -60,15 +68,15 @@ class Observations:
         self._flushing = asyncio.Lock()
         peers.handle(_FLUSH, self._flush_for_peer)
 
-    def record(self, actor: Actor, needs: Iterable[Need], opaque: str | None) -> None:
-        counts = self._pending.get(actor.account.id)
-        if counts is None:
-            counts = self._pending[actor.account.id] = Counter()
-        if len(counts) < _MAX_PENDING:
-            for need in needs:
-                counts[actor.user, actor.primary, actor.secondary, need] += 1
-            if opaque:
-                counts[actor.user, actor.primary, actor.secondary, opaque] += 1
+    def record(self, actor: Actor, needs: tuple[Need, ...], opaque: str | None) -> None:
+        if not needs and not opaque:
+            return
+        counts = self._pending.setdefault(actor.account.id, {})
+        key = (actor.user, actor.primary, actor.secondary, id(needs), opaque)
+        if sighting := counts.get(key):
+            sighting.count += 1
+        elif len(counts) < _MAX_PENDING:
+            counts[key] = _Sighting(needs, 1)
 
     async def fetch(self, account_id: int, user_id: int) -> list[Observation]:
         """Includes what any healthy worker has recorded up to now."""
@@ -112,7 +120,8 @@ class Observations:
                 try:
                     await self._add(account_id, counts)
                 except (*UNREACHABLE, asyncio.CancelledError) as error:
-                    counts.update(self._pending.get(account_id, ()))
+                    for key, later in self._pending.get(account_id, {}).items():
+                        counts.setdefault(key, _Sighting(later.needs, 0)).count += later.count
                     self._pending[account_id] = counts
                     if isinstance(error, asyncio.CancelledError):
                         raise
@@ -120,9 +129,10 @@ class Observations:
 
     async def _add(self, account_id: int, counts: Counts) -> None:
         records: Counter[tuple[int, bytes]] = Counter()
-        for (user, primary, secondary, seen), count in counts.items():
-            what = {"opaque": seen} if isinstance(seen, str) else {"need": dump_need(seen)}
-            records[user, orjson.dumps({"primary": primary, "secondary": secondary, **what})] += count
+        for (user, primary, secondary, _, opaque), sighting in counts.items():
+            seen: list[dict[str, Any]] = [{"need": dump_need(need)} for need in sighting.needs]
+            for what in [*seen, {"opaque": opaque}] if opaque else seen:
+                records[user, orjson.dumps({"primary": primary, "secondary": secondary, **what})] += sighting.count
         if records:
             rows = [(user, hashlib.sha256(text).digest(), text.decode(), n) for (user, text), n in records.items()]
             await self._pool.fetch(_ADD, account_id, *zip(*rows, strict=True))

@@ -25,8 +25,8 @@ from policy.records import Observation
 from policy.rights import loose_databases
 from policy.wording import grant_clause, granted_on, need_text, quote
 
-# Their bodies have been read. Whatever in them could not be is an observation of its own.
-_READ_CODE = re.compile(r"a DO block|function [^,]*")
+# A body is read when it runs. Whatever in it could not be is an observation of its own.
+_READ_CODE = re.compile(r"a DO block|a procedure|a function's body|function [^,]*")
 _NEW_ROLE = -1
 
 _Wish = tuple[Actor, Need, Observation]
