@@ -14,6 +14,7 @@ import orjson
 from pglast.parser import ParseError, parse_sql_json
 
 from policy.errors import SYNTAX_ERROR, SqlError
+from policy.sql.bulk import without_constant_rows
 from policy.sql.tokens import tokens
 
 Node = dict[str, Any]
@@ -23,6 +24,7 @@ MAX_DEPTH = 20_000
 """Levels of the tree. A chained UNION takes one and a chained operator two."""
 MAX_REPEATED_TOKENS = 1_000_000
 
+_LARGE_TEXT = 1000
 _LARGE_TREE = 1 << 20
 _PIECE_DEPTH = 100
 _UP_TO_BRACKET = re.compile(r'(?>(?:[^"\[\]{}]++|"[^"\\]*+(?:\\.[^"\\]*+)*")*)([\[\]{}])')
@@ -48,15 +50,11 @@ class RawStatement(NamedTuple):
 
 
 def parse(text: str) -> list[RawStatement]:
-    """The statements in `text`, without the empty ones."""
+    """The statements in `text`, without the empty ones. The tree of a bulk INSERT may lack rows of constants."""
     if "\0" in text:
         raise SqlError("22021", 'invalid byte sequence for encoding "UTF8": 0x00')
-    if _LIST_ASSIGNED.search(text) and _SET.search(text):
-        _limit_repetition(text)
     try:
-        tree = _decode(parse_sql_json(text))
-    except ParseError as error:
-        raise _refusal(*error.args) from None
+        tree = _tree(text) if len(text) < _LARGE_TEXT else _thinned_tree(text)
     except UnicodeError:
         raise SqlError("22021", 'invalid byte sequence for encoding "UTF8"') from None
     statements = []
@@ -99,6 +97,26 @@ def unwrap(node: Node) -> tuple[str, Node]:
 def strings(nodes: list[Node]) -> list[str]:
     """The parts of a dotted name. A star becomes `*`."""
     return [node["String"].get("sval", "") if "String" in node else "*" for node in nodes]
+
+
+def _tree(text: str) -> Any:
+    if _LIST_ASSIGNED.search(text) and _SET.search(text):
+        _limit_repetition(text)
+    try:
+        return _decode(parse_sql_json(text))
+    except ParseError as error:
+        raise _refusal(*error.args) from None
+
+
+def _thinned_tree(text: str) -> Any:
+    thinned = without_constant_rows(text.encode()).decode()
+    try:
+        return _tree(thinned)
+    except SqlError as error:
+        # A position counts characters, and a space was put for each byte.
+        if error.position and thinned[: error.position] != text[: error.position]:
+            error.position -= len(thinned) - len(text)
+        raise
 
 
 def _copies_with_file(copy: str) -> bool:
