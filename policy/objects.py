@@ -51,10 +51,13 @@ class Traits(NamedTuple):
     invoker: bool = False
     """A view or a function that runs with its caller's rights."""
     row_security: bool = False
+    check_option: bool = False
     instead: tuple[str, ...] = ()
     """The commands that a view's own triggers or rules carry out."""
     fewest_arguments: int = 0
     most_arguments: int | None = None
+    takes_row: bool = False
+    """A row can be the function's first argument."""
     language: str = ""
     source: str = ""
 
@@ -87,6 +90,8 @@ class Space(StrEnum):
     """Every overload that the name can reach."""
     SIGNATURE = "signature"
     """The one function with `Lookup.arguments`."""
+    OPERATOR = "operator"
+    """The functions behind every operator that the name can reach."""
     TYPE = "type"
     SCHEMA = "schema"
     """The schema called `Lookup.name`; with an empty name, the one in which an unqualified CREATE lands."""
@@ -97,6 +102,8 @@ class Space(StrEnum):
     # For the rest, `Lookup.name` is a relation's OID.
     USES = "uses"
     """What its definition reads, writes and calls."""
+    LOCKED = "locked"
+    """The relations whose rows are locked with a view's."""
     REFERRERS = "referrers"
     """The tables that TRUNCATE ... CASCADE empties with it."""
     SEQUENCES = "sequences"
@@ -139,10 +146,12 @@ class Catalog:
             self.absent = True
         return found
 
-    def related(self, space: Space, relation: CatalogObject) -> tuple[CatalogObject, ...]:
+    def find_any(self, lookup: Lookup) -> tuple[CatalogObject, ...]:
         """Like `find`, where "nothing" is an ordinary answer."""
-        lookup = Lookup(space, str(relation.oid))
         found = self.known.get(lookup)
         if found is None:
             self.missing.add(lookup)
         return found or ()
+
+    def related(self, space: Space, relation: CatalogObject) -> tuple[CatalogObject, ...]:
+        return self.find_any(Lookup(space, str(relation.oid)))

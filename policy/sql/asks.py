@@ -24,8 +24,7 @@ class Mention(NamedTuple):
     """It is also the table's alias."""
 
 
-@dataclass(frozen=True, slots=True)
-class Access:
+class Access(NamedTuple):
     """Reading or writing the rows of a relation."""
 
     relation: Lookup
@@ -38,6 +37,8 @@ class Access:
     """The columns set to DEFAULT, by name or position."""
     locks: bool = False
     """UPDATE is asked only to lock rows."""
+    copies: bool = False
+    """The rows come from COPY, which sets off no rule."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +55,18 @@ class Call:
     arguments: int | None
     deferred: bool = False
     """The call is only stored. PostgreSQL asks for EXECUTE when it runs."""
+
+
+@dataclass(frozen=True, slots=True)
+class Fields:
+    """The names that follow one qualifier. Where `x` has no column `f`, `x.f` is a call of `f(x)`."""
+
+    names: frozenset[str]
+    tables: frozenset[Lookup] = frozenset()
+    """The relations that the qualifier may mean. Empty if it may also mean something else."""
+    row: bool = False
+    """The qualifier is known to mean a row."""
+    deferred: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,4 +137,4 @@ class Retype:
     type: Lookup
 
 
-Ask = Access | AnyOf | Call | Code | Create | Act | Replace | Move | Retype
+Ask = Access | AnyOf | Call | Fields | Code | Create | Act | Replace | Move | Retype

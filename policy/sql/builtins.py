@@ -1,8 +1,10 @@
-"""The built-in functions that matter to a decision. The rest need nothing."""
+"""The built-in names that matter to a decision. The rest need nothing."""
 
 from policy.privileges import Privilege
 
 BUILTIN_SCHEMAS = frozenset({"pg_catalog", "rolegate_catalog"})
+
+SYSTEM_COLUMNS = frozenset({"ctid", "xmin", "xmax", "cmin", "cmax", "tableoid"})
 
 SERVER_FUNCTIONS = frozenset(
     """
@@ -46,9 +48,22 @@ SEQUENCE_FUNCTIONS: dict[str, tuple[Privilege, ...]] = {
 }
 """Any one of the privileges will do."""
 
+PRIVILEGED_FUNCTIONS = frozenset(
+    {*SEQUENCE_FUNCTIONS, "pg_get_sequence_data", "lo_get", "lo_open", "lo_put", "lo_unlink"}
+)
+"""They reach an object that is given as a value, with the rights of whoever runs them."""
+
 WRITING_FUNCTIONS = frozenset(
     {"nextval", "setval", "lo_creat", "lo_create", "lo_from_bytea", "lo_put", "lowrite", "lo_truncate", "lo_truncate64"}
 )
+
+OPERATORS = frozenset(
+    """
+    !! !~ !~* !~~ !~~* # ## #- #> #>> % & && &< &<| &> * *< *<= *<> *= *> *>= + - -> ->> -|- / < <-> << <<= <<| <= <> <@
+    <^ = > >= >> >>= >^ ? ?# ?& ?- ?-| ?| ?|| @ @-@ @> @? @@ @@@ ^ ^@ | |&> |/ |>> || ||/ ~ ~* ~<=~ ~<~ ~= ~>=~ ~>~ ~~ ~~*
+    """.split()  # noqa: SIM905
+)
+"""The built-in operators. Only the types of its operands could tell a tenant's operator of such a name from these."""
 
 WATCHED_FUNCTIONS = QUERY_FUNCTIONS | {"set_config"}
 """The catalog reports a call of these in a view, a default or the like."""

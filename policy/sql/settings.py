@@ -25,7 +25,8 @@ SERVER_SETTINGS = frozenset(
 )
 """What PostgreSQL keeps for superusers."""
 
-REFUSED_SETTINGS = IDENTITY_SETTINGS | SERVER_SETTINGS
+REFUSED_SETTINGS = IDENTITY_SETTINGS | SERVER_SETTINGS | {"local_preload_libraries"}
+"""As a startup option, the last is LOAD by another name."""
 
 PINNED_SETTINGS: dict[str, frozenset[str]] = {
     "standard_conforming_strings": frozenset({"on", "t", "tr", "tru", "true", "y", "ye", "yes", "1"}),

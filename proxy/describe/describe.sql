@@ -111,6 +111,9 @@ BEGIN
     WHEN 'member' THEN
         RETURN QUERY SELECT jsonb_build_object('type', 'TYPE', 'name', wanted)
         FROM unnest(namespaces) AS namespace WHERE rolegate.describe_member(wanted, namespace);
+    WHEN 'operator' THEN
+        RETURN QUERY SELECT rolegate.describe_function(account, oprcode, true) FROM pg_operator
+        WHERE oprname = wanted AND oprnamespace = ANY (namespaces) AND oprcode::oid <> 0 ORDER BY oid;
     WHEN 'function', 'signature' THEN
         IF schema IS NULL THEN
             namespaces := array_remove(namespaces, pg_my_temp_schema());
@@ -152,6 +155,8 @@ BEGIN
         WHEN 'uses' THEN
             answer := array_remove(ARRAY(SELECT rolegate.describe_uses(
                 account, (lookup ->> 1)::oid, ARRAY(SELECT jsonb_array_elements_text(asked -> 'watched')::name))), NULL);
+        WHEN 'locked' THEN
+            answer := array_remove(ARRAY(SELECT rolegate.describe_locked(account, (lookup ->> 1)::oid)), NULL);
         WHEN 'referrers' THEN
             answer := ARRAY(SELECT rolegate.describe_referrers(account, (lookup ->> 1)::oid));
         WHEN 'sequences' THEN

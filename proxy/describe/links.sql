@@ -96,6 +96,28 @@ BEGIN
           WHERE NOT tgisinternal AND tgenabled IN ('O', 'A') GROUP BY tgfoid) AS fired;
 END $$;
 
+-- FOR UPDATE reaches what a view has in FROM, but not what it reads in an expression or a WITH query.
+CREATE OR REPLACE FUNCTION rolegate.describe_locked(account bigint, object oid) RETURNS SETOF jsonb
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    field text[];
+    aside integer := 0;
+    relations oid[] := '{}';
+BEGIN
+    FOR field IN
+        SELECT regexp_matches(ev_action::text, E'\\\\.|([{}])(SUBLINK|COMMONTABLEEXPR)?| :relid ([0-9]+)', 'g')
+        FROM pg_rewrite WHERE ev_class = object AND ev_type = '1'
+    LOOP
+        IF aside > 0 OR field[2] IS NOT NULL THEN
+            aside := aside + CASE field[1] WHEN '{' THEN 1 WHEN '}' THEN -1 ELSE 0 END;
+        ELSIF field[3]::oid NOT IN (0, object) THEN
+            relations := relations || field[3]::oid;
+        END IF;
+    END LOOP;
+    RETURN QUERY SELECT rolegate.describe_relation(account, used, true)
+    FROM (SELECT DISTINCT unnest(relations)) AS r (used);
+END $$;
+
 -- The tables that TRUNCATE ... CASCADE adds. It asks for no privilege on partitions and children as such.
 CREATE OR REPLACE FUNCTION rolegate.describe_referrers(account bigint, object oid) RETURNS SETOF jsonb
 LANGUAGE plpgsql STABLE AS $$

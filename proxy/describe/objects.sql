@@ -100,7 +100,7 @@ BEGIN
             SELECT FROM pg_depend e WHERE e.classid = d.refclassid AND e.objid = d.refobjid AND e.deptype = 'e' OFFSET 0));
     result := result || jsonb_build_object(
         'key', (SELECT key FROM rolegate.object o WHERE relation = object::regclass),
-        'runs_as_owner', calls OR EXISTS (SELECT FROM pg_rewrite WHERE ev_class = object));
+        'runs_as_owner', rolegate_wall.runs_as_owner('pg_class'::regclass, object));
     IF NOT detailed THEN
         RETURN result;
     END IF;
@@ -112,6 +112,7 @@ BEGIN
             OR EXISTS (SELECT FROM pg_constraint WHERE conrelid = object AND conbin::text LIKE '%{FUNCEXPR%')
             OR c.relhastriggers AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = object),
         'row_security', c.relrowsecurity,
+        'check_option', EXISTS (SELECT FROM pg_options_to_table(c.reloptions) WHERE option_name = 'check_option'),
         'invoker', EXISTS (SELECT FROM pg_options_to_table(c.reloptions)
                            WHERE CASE WHEN option_name = 'security_invoker' THEN option_value::boolean END),
         'instead', CASE WHEN c.relkind <> 'v' THEN '{}' ELSE ARRAY(
@@ -159,6 +160,7 @@ BEGIN
     END IF;
     IF detailed THEN
         traits := traits || jsonb_build_object(
+            'takes_row', (SELECT typtype IN ('c', 'd', 'p') FROM pg_type WHERE oid = p.proargtypes[0]) IS TRUE,
             'invoker', NOT p.prosecdef, 'language', (SELECT lanname FROM pg_language WHERE oid = p.prolang),
             'source', left(CASE WHEN p.prosqlbody IS NULL THEN p.prosrc ELSE pg_get_function_sqlbody(object) END, 100001));
     END IF;

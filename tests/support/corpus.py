@@ -1,6 +1,4 @@
-"""A small schema, and statements on it, written and generated."""
-
-import random
+"""A small schema, and statements on it."""
 
 TABLES = """
 CREATE TABLE t (id int PRIMARY KEY, a int, b int, l int[]);
@@ -32,9 +30,22 @@ CREATE VIEW calling AS SELECT f(id) FROM s;
 CREATE VIEW triggered AS SELECT id FROM s;
 CREATE TRIGGER stamp INSTEAD OF INSERT OR UPDATE ON triggered FOR EACH ROW EXECUTE FUNCTION stamp();
 CREATE MATERIALIZED VIEW m AS SELECT id FROM t;
+CREATE FUNCTION doubled(t) RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN 1; END';
+CREATE FUNCTION same(int, int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN true; END';
+CREATE OPERATOR ~~~ (FUNCTION = same, LEFTARG = int, RIGHTARG = int);
+CREATE VIEW joined AS SELECT t.id FROM t JOIN u USING (id) WHERE t.a IN (SELECT id FROM s);
+CREATE VIEW upper AS SELECT id, a FROM v;
+CREATE VIEW checking AS SELECT id, a FROM t WHERE NOT EXISTS (TABLE s) WITH CHECK OPTION;
+CREATE VIEW locking AS SELECT id FROM t FOR UPDATE;
+CREATE TABLE replaced (id int, a int DEFAULT nextval('q'));
+CREATE RULE move AS ON DELETE TO replaced DO INSTEAD UPDATE u SET a = 1;
+CREATE RULE note AS ON UPDATE TO replaced DO ALSO INSERT INTO s VALUES (OLD.id);
 """
 
-KEPT = {"v": "VIEW", "invoker": "VIEW", "stacked": "VIEW", "filtered": "VIEW", "triggered": "VIEW", "ruled": "TABLE"}
+KEPT = {
+    **dict.fromkeys(("v", "invoker", "stacked", "filtered", "triggered", "joined", "checking", "locking"), "VIEW"),
+    **dict.fromkeys(("ruled", "replaced"), "TABLE"),
+}
 """What belongs to a second role, and so runs with its rights."""
 
 QUERIES = r"""
@@ -192,7 +203,79 @@ UPDATE filtered SET a = 1
 UPDATE triggered SET id = 1
 DELETE FROM triggered
 DELETE FROM invoker WHERE id = 1
+SELECT * FROM joined
+SELECT * FROM joined FOR UPDATE
+SELECT * FROM stacked FOR SHARE
+SELECT * FROM filtered FOR UPDATE
+SELECT * FROM locking
+SELECT * FROM upper FOR UPDATE
+INSERT INTO upper VALUES (1)
+UPDATE upper SET a = 1
+DELETE FROM upper WHERE a = 1
+INSERT INTO checking VALUES (1)
+INSERT INTO v VALUES (1) ON CONFLICT (id) DO UPDATE SET a = 1
+DELETE FROM filtered
+LOCK joined
+DELETE FROM replaced
+UPDATE replaced SET id = 1
+COPY ruled FROM STDIN
+COPY whole FROM STDIN
+TRUNCATE ONLY parent CASCADE
+SELECT t.doubled FROM t
+SELECT x.doubled, x.id, x.ctid FROM t AS x
+UPDATE t SET a = t.doubled
+INSERT INTO t VALUES (1) RETURNING t.doubled
+SELECT x.f FROM (SELECT 1 AS f) AS x
+SELECT id ~~~ 1 FROM t
+SELECT 1 OPERATOR(public.~~~) ANY (SELECT id FROM u)
+SELECT 1 ~~~ ALL (ARRAY[id]) FROM t
+SELECT * FROM t WHERE a BETWEEN 1 AND (SELECT 1 FROM u) AND (a, b) IN (SELECT id, d FROM s)
+WITH x AS (SELECT * FROM u FOR UPDATE) SELECT * FROM x
+SELECT * FROM t, (SELECT * FROM u, (SELECT * FROM s) AS y) AS x FOR UPDATE OF x
+SELECT * FROM t FOR READ ONLY
+INSERT INTO t SELECT id FROM u FOR UPDATE
+INSERT INTO t (WITH u AS (SELECT 1) SELECT * FROM u)
+INSERT INTO t VALUES (1) ON CONFLICT (id) DO UPDATE SET a = (SELECT d FROM s)
+INSERT INTO defaults SELECT 1 UNION SELECT 2
+INSERT INTO defaults SELECT (ROW(1, 2, 3)::u).*
+UPDATE t SET a = (SELECT count(*) FROM u GROUP BY b)
+UPDATE t SET a = (SELECT 1 FROM u LIMIT b)
+UPDATE t SET a = (SELECT 1 FROM u TABLESAMPLE system (b))
+UPDATE t SET a = (SELECT 1 FROM generate_series(1, b))
+UPDATE t SET a = (SELECT rank() OVER w FROM u WINDOW w AS (ORDER BY b))
+UPDATE t SET a = (SELECT b FROM u UNION SELECT 1)
+UPDATE t SET a = (VALUES (b))
+UPDATE t SET a = (SELECT id FROM u JOIN s USING (id))
+UPDATE t SET a = (SELECT b FROM ROWS FROM (pairs()) AS x (k))
+UPDATE t SET a = (SELECT count(*) FROM (SELECT t.*) AS x)
+UPDATE t SET a = (t).b
+UPDATE t SET a = b(t)
+DELETE FROM t WHERE EXISTS (SELECT t.*)
+MERGE INTO t USING u ON true WHEN NOT MATCHED THEN DO NOTHING
+MERGE INTO t USING u JOIN s USING (id) ON true WHEN MATCHED AND d = 1 THEN DELETE
 SELECT count(*) FROM pg_class, information_schema.schemata WHERE false
+""".strip().splitlines()
+
+# The manual lists these kinds, for which the analyser's verdict can't be PostgreSQL's.
+STRICTER = """
+SELECT f(1, 2) WHERE false
+SELECT nextval('q') FROM t
+INSERT INTO filtered VALUES (1) RETURNING id
+INSERT INTO filtered VALUES (1) ON CONFLICT (id) DO UPDATE SET a = 1
+INSERT INTO triggered VALUES (1) RETURNING id
+UPDATE t SET a = (SELECT t.id FROM u JOIN s USING (id) AS t)
+UPDATE t SET a = (SELECT a FROM u AS x (k))
+UPDATE t SET a = (SELECT b FROM (SELECT (pairs()).*) AS x)
+MERGE INTO defaults USING u ON false WHEN NOT MATCHED THEN INSERT DEFAULT VALUES
+""".strip().splitlines()
+
+LOOSER = """
+INSERT INTO defaults SELECT * FROM s
+INSERT INTO defaults TABLE s
+SELECT nextval('q' || '')
+SELECT (x).doubled FROM (SELECT NULL::t AS x) AS y
+SELECT query_to_xml('TABLE t', true, true, '')
+DO 'BEGIN PERFORM FROM t; END'
 """.strip().splitlines()
 
 OTHER_OBJECTS = """
@@ -333,66 +416,3 @@ CREATE COLLATION n FROM "C" => ALL
 CREATE TEXT SEARCH CONFIGURATION n (COPY = english) => ALL
 """.strip().splitlines()
 )
-
-_COLUMNS = {"t": "id a b", "u": "id a c", "s": "id d", "v": "id a b", "invoker": "id a c"}
-
-
-class Generator:
-    """Statements in which many names could mean several things. Some are wrong, and PostgreSQL will say so."""
-
-    def __init__(self, seed: int) -> None:
-        self.random = random.Random(seed)
-
-    def statement(self) -> str:
-        table, alias = self.table()
-        target, names = f"{table} AS {alias}", self.names(table, alias)
-        other, other_alias = self.table()
-        source, sourced = f"{other} AS {other_alias}", self.names(other, other_alias)
-        column = _COLUMNS[table].split()[-1]
-        returning = self.maybe(f" RETURNING {self.value(names)}")
-        forms = [
-            lambda: self.select([], 2) + self.maybe(" FOR UPDATE"),
-            lambda: f"INSERT INTO {target} (id) {self.select([], 1)}{returning}",
-            lambda: f"UPDATE {target} SET {column} = {self.value(names)}{returning}",
-            lambda: f"UPDATE {target} SET {column} = {self.value(names + sourced)} FROM {source}",
-            lambda: f"DELETE FROM {target} WHERE {self.value(names)} > 0{returning}",
-            lambda: (
-                f"MERGE INTO {target} USING {source} ON {self.value(names + sourced)} > 0"
-                f" WHEN NOT MATCHED THEN INSERT VALUES ({self.value(sourced)})"
-                + self.maybe(f" WHEN MATCHED THEN UPDATE SET {column} = {self.value(names + sourced)}")
-            ),
-        ]
-        return self.random.choice(forms)()
-
-    def maybe(self, text: str) -> str:
-        return text if self.random.random() < 0.25 else ""
-
-    def table(self) -> tuple[str, str]:
-        table = self.random.choice(list(_COLUMNS))
-        return table, self.random.choice([table, table, "t", "x", "y"])
-
-    def names(self, table: str, alias: str) -> list[str]:
-        columns = _COLUMNS[table].split()
-        return [*columns, *columns, *(f"{alias}.{column}" for column in columns)]
-
-    def value(self, names: list[str], depth: int = 2) -> str:
-        roll = self.random.random()
-        if roll < 0.5 and depth:
-            return f"({self.select(names, depth - 1)})"
-        return self.random.choice(names) if roll < 0.85 and names else "1"
-
-    def select(self, outer: list[str], depth: int) -> str:
-        table, alias = self.table()
-        names = self.names(table, alias)
-        prefix, source = "", f"{table} AS {alias}"
-        form = self.random.randrange(7)
-        if form == 0:
-            source = f"(SELECT * FROM {table} WHERE {self.value(outer + names, depth)} > 0) AS {alias}"
-        elif form == 1:
-            name = self.random.choice(list(_COLUMNS))
-            prefix = f"WITH {name} AS (SELECT * FROM {table} WHERE {self.value(outer + names, depth)} > 0) "
-            source = f"{name} AS {alias}"
-        elif form == 2:
-            lateral = self.random.choice(["", "LATERAL"])
-            source += f" JOIN {lateral} (SELECT {self.value(outer + names, depth)} AS b) AS z ON z.b > 0"
-        return f"{prefix}SELECT {self.value(outer + names * 2, depth)} FROM {source}"

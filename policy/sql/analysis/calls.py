@@ -4,9 +4,11 @@ import re
 
 from policy.objects import Lookup, Space
 from policy.sql.analysis.draft import Draft, named, server_only
-from policy.sql.asks import AnyOf, Call
+from policy.sql.asks import AnyOf, Call, Fields
 from policy.sql.builtins import (
     BUILTIN_SCHEMAS,
+    OPERATORS,
+    PRIVILEGED_FUNCTIONS,
     QUERY_FUNCTIONS,
     SEQUENCE_FUNCTIONS,
     SERVER_FUNCTIONS,
@@ -20,12 +22,13 @@ _NAME_PART = re.compile(r'\s*(?:"((?:[^"]|"")+)"|([^\s."][^\s.]*))\s*(\.|\Z)')
 _ASCII_LOWER = {upper: upper + 32 for upper in range(ord("A"), ord("Z") + 1)}
 _TRANSPARENT_CASTS = ("text", "regclass")
 _MAX_NAME_BYTES = 63
+_NOTABLE = QUERY_FUNCTIONS | PRIVILEGED_FUNCTIONS
 
 
 def add_call(draft: Draft, call: Node) -> None:
     function = named(Space.FUNCTION, strings(call["funcname"]))
     arguments = call.get("args", [])
-    add_name(draft, function.name)
+    _add_query_function(draft, function.name)
     if function.schema is None or function.schema in BUILTIN_SCHEMAS:
         _add_builtin(draft, function.name, arguments)
     if function.schema not in BUILTIN_SCHEMAS:
@@ -33,11 +36,39 @@ def add_call(draft: Draft, call: Node) -> None:
         draft.ask(Call(function, count, draft.deferred))
 
 
+def add_operator(draft: Draft, name: list[Node], operands: int) -> None:
+    if len(name) > 1 or name[0]["String"]["sval"] not in OPERATORS:
+        operator = named(Space.OPERATOR, strings(name))
+        if operator.schema not in BUILTIN_SCHEMAS:
+            draft.ask(Call(operator, operands, draft.deferred))
+
+
+def add_fields(draft: Draft, fields: Fields) -> None:
+    for name in fields.names & _NOTABLE:
+        add_name(draft, name)
+    draft.ask(fields)
+
+
 def add_name(draft: Draft, name: str) -> None:
-    """Also for the name after a dot, since `x.f` can mean `f(x)`."""
+    """A function that may be called with arguments that aren't known."""
+    _add_query_function(draft, name)
+    _add_unknown_object(draft, name)
+
+
+def _add_query_function(draft: Draft, name: str) -> None:
     if name in QUERY_FUNCTIONS:
         draft.opaque = f"a call of {name}"
         draft.effects |= UNSEEN_CODE
+
+
+def _add_unknown_object(draft: Draft, name: str) -> None:
+    """Altering another role's table runs with that role's rights, and so do the defaults and checks of domains then."""
+    if name in PRIVILEGED_FUNCTIONS and (draft.command.endswith("DOMAIN") or _may_borrow(draft)):
+        draft.opaque = f"a call of {name} on an object that only PostgreSQL can work out"
+
+
+def _may_borrow(draft: Draft) -> bool:
+    return draft.command.startswith("ALTER") and not draft.deferred
 
 
 def _add_builtin(draft: Draft, name: str, arguments: list[Node]) -> None:
@@ -47,13 +78,14 @@ def _add_builtin(draft: Draft, name: str, arguments: list[Node]) -> None:
         draft.grows = True
     if name == "set_config":
         _add_set_config(draft, arguments)
-    elif name in SEQUENCE_FUNCTIONS and arguments and not draft.deferred:
-        sequence = _relation_named(_literal(draft, arguments[0]))
+    elif name in PRIVILEGED_FUNCTIONS and arguments:
+        named_here = name in SEQUENCE_FUNCTIONS and not draft.deferred
+        sequence = _relation_named(_literal(draft, arguments[0])) if named_here else None
         if sequence is not None:
             draft.ask(AnyOf(sequence, SEQUENCE_FUNCTIONS[name]))
-        elif draft.effects & Effect.DDL:
-            # A statement that alters another role's table runs with that role's rights.
-            draft.opaque = f"a call of {name} on a computed name"
+        # A cast may be to a domain that is called `text`, and that cuts the name short.
+        if sequence is None or "TypeCast" in arguments[0]:
+            _add_unknown_object(draft, name)
 
 
 def _add_set_config(draft: Draft, arguments: list[Node]) -> None:

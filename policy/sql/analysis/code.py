@@ -7,7 +7,7 @@ from policy.sql.analysis.draft import Draft, creation, named, not_understood, op
 from policy.sql.analysis.objects import OBJECT_TYPES, signature, with_arguments
 from policy.sql.analysis.queries import add_query
 from policy.sql.analysis.session import check_set
-from policy.sql.asks import Action, Call, Code, Create, Replace
+from policy.sql.asks import Action, Call, Code, Create, Fields, Replace
 from policy.sql.builtins import SERVER_FUNCTIONS
 from policy.sql.statement import Effect
 from policy.sql.tree import Node, strings
@@ -99,7 +99,7 @@ def add_policy(draft: Draft, fields: Node) -> None:
     stored = Draft()
     stored.deferred = True
     add_query(stored, [fields.get("qual"), fields.get("with_check")])
-    draft.asks.update((ask, None) for ask in stored.asks if isinstance(ask, Call))
+    draft.asks.update((ask, None) for ask in stored.asks if isinstance(ask, Call | Fields))
     draft.opaque = stored.opaque
     draft.act(Action.CONTROL, relation(fields["table"]))
 

@@ -3,10 +3,11 @@
 from typing import Any
 
 from policy.privileges import Privilege
-from policy.sql.analysis.calls import add_call, add_name
+from policy.sql.analysis.calls import add_call, add_fields, add_operator
 from policy.sql.analysis.draft import Draft, creation, not_understood, relation
+from policy.sql.analysis.qualifiers import add_qualified
 from policy.sql.analysis.scope import Scope, Target, alias_of, enter_with, find_with, flatten, output_name
-from policy.sql.asks import Access
+from policy.sql.asks import Access, Fields
 from policy.sql.statement import Effect
 from policy.sql.tree import Node, strings, unwrap
 
@@ -24,7 +25,7 @@ LEAF_NODES = frozenset(
 
 BRANCH_NODES = frozenset(
     """
-    List ResTarget A_Expr BoolExpr NullTest BooleanTest TypeCast TypeName CollateClause SubLink CaseExpr CaseWhen
+    List ResTarget BoolExpr NullTest BooleanTest TypeCast TypeName CollateClause CaseExpr CaseWhen
     CoalesceExpr MinMaxExpr RowExpr A_ArrayExpr A_Indices NamedArgExpr SortBy WindowDef GroupingSet GroupingFunc
     XmlExpr XmlSerialize RangeFunction RangeTableFunc RangeTableFuncCol ColumnDef Constraint IndexElem DefElem
     PartitionElem StatsElem ReturnStmt
@@ -75,6 +76,9 @@ class _Walk:
         self.draft = draft
         self.queries: list[tuple[str, Node, Scope, bool]] = []
         self.targets: list[Target] = []
+        self.qualified: dict[str, set[str]] = {}
+        self.tables: list[Node] = []
+        self.other_items: list[Node] = []
 
     def finish(self) -> None:
         while self.queries:
@@ -90,6 +94,8 @@ class _Walk:
         for target in self.targets:
             if target.read or target.mentions:
                 self.draft.ask(Access(target.lookup, Privilege.SELECT, () if target.read else tuple(target.mentions)))
+        if self.qualified:
+            add_qualified(self.draft, self.qualified, self.tables, self.other_items)
 
     def expressions(self, pending: list[Any], scope: Scope) -> None:
         while pending:
@@ -107,14 +113,22 @@ class _Walk:
                 elif key == "ColumnRef":
                     if scope.target is not None or len(child["fields"]) > 1:
                         self.column(strings(child["fields"]), scope)
+                elif key == "A_Expr":
+                    if "BETWEEN" not in child["kind"]:
+                        add_operator(self.draft, child["name"], 1 + ("lexpr" in child))
+                    pending += (child.get("lexpr"), child.get("rexpr"))
+                elif key == "SubLink":
+                    if "operName" in child:
+                        add_operator(self.draft, child["operName"], 2)
+                    pending += (child.get("testexpr"), child["subselect"])
                 elif key == "FuncCall":
                     add_call(self.draft, child)
                     pending.append(child)
                 elif key in QUERY_NODES:
                     self.queries.append((key, child, scope, False))
                 elif key == "A_Indirection":
-                    for name in strings(child["indirection"]):
-                        add_name(self.draft, name)
+                    if names := frozenset(strings(child["indirection"])) - {"*"}:
+                        add_fields(self.draft, Fields(names, deferred=self.draft.deferred))
                     pending.append(child)
                 elif key == "MultiAssignRef":
                     pending.append(child["source"] if child["colno"] == 1 else None)
@@ -122,8 +136,8 @@ class _Walk:
                     raise not_understood(key)
 
     def column(self, names: list[str], scope: Scope) -> None:
-        if len(names) > 1:
-            add_name(self.draft, names[-1])
+        if len(names) > 1 and names[-1] != "*":
+            self.qualified.setdefault(names[-2], set()).add(names[-1])
         scope.note_column(self.draft, names)
 
     def with_clause(self, fields: Node, scope: Scope) -> Scope:
@@ -154,15 +168,16 @@ class _Walk:
         for position, leaf in enumerate(leaves):
             kind, fields = unwrap(leaf)
             locked = locks if isinstance(locks, bool) else alias_of(leaf) in locks
-            if kind == "RangeVar":
-                if scope.ctes is None or find_with(self.draft, fields, scope.ctes) is None:
-                    self.read(fields, locked)
-            elif kind == "RangeSubselect":
+            if kind == "RangeVar" and (scope.ctes is None or find_with(self.draft, fields, scope.ctes) is None):
+                self.read(fields, locked)
+                continue
+            self.other_items.append(leaf)
+            if kind == "RangeSubselect":
                 inner = self.seeing(leaves, 0, position, scope) if fields.get("lateral") else scope
                 self.queries.append((*unwrap(fields["subquery"]), inner, locked))
             elif kind == "JoinExpr":
                 self.queries.append((kind, fields, scope, locked))
-            else:
+            elif kind != "RangeVar":
                 self.expressions([leaf], self.seeing(leaves, 0, position, scope))
         for join, start, end in joins:
             self.expressions([join.get("quals")], self.seeing(leaves, start, end, scope))
@@ -175,11 +190,13 @@ class _Walk:
         return scope.with_items(leaves[start:end])
 
     def read(self, range_var: Node, locked: bool) -> None:
+        self.tables.append(range_var)
         self.draft.ask(Access(relation(range_var), Privilege.SELECT))
         if locked:
             self.draft.ask(Access(relation(range_var), Privilege.UPDATE, locks=True))
 
     def target(self, range_var: Node) -> Target:
+        self.tables.append(range_var)
         # The target is a table even where a WITH query has its name.
         self.targets.append(Target(relation(range_var), {alias_of({"RangeVar": range_var})}))
         return self.targets[-1]
@@ -206,14 +223,17 @@ class _Walk:
 
     def insert(self, target: Target, fields: Node, outside: Scope, inside: Scope) -> None:
         select = fields.get("selectStmt", {}).get("SelectStmt")
+        while select and "larg" in select:
+            select = select["larg"]
         rows = [row["List"]["items"] for row in select.get("valuesLists", ())] if select else [[]]
         if select and not rows:
             values = [entry["ResTarget"]["val"] for entry in select.get("targetList", ())]
-            rows = [values] if values and all(output_name(value) != "*" for value in values) else []
+            rows = [values] if values and not any(map(_is_star, values)) else []
         self.inserted(target, fields.get("cols"), rows)
         self.expressions([fields.get("selectStmt"), fields.get("cols")], outside)
         if conflict := fields.get("onConflictClause"):
             target.read = "infer" in conflict
+            self.tables.append({**fields["relation"], "alias": {"aliasname": "excluded"}})
             if "targetList" in conflict:
                 self.update(target, conflict["targetList"])
             self.expressions([conflict], inside)
@@ -247,6 +267,11 @@ class _Walk:
             else:
                 self.draft.ask(Access(target.lookup, privilege))
             self.expressions([clause], outside if clause["matchKind"] == "MERGE_WHEN_NOT_MATCHED_BY_TARGET" else inside)
+
+
+def _is_star(value: Node) -> bool:
+    parts = value.get("ColumnRef", {}).get("fields") or value.get("A_Indirection", {}).get("indirection")
+    return parts is not None and "A_Star" in parts[-1]
 
 
 def _is_default(value: Node) -> bool:

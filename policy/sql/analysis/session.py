@@ -95,7 +95,7 @@ def add_copy(draft: Draft, fields: Node) -> None:
         add_query(draft, fields["query"])
     elif fields.get("is_from"):
         given = frozenset(strings(fields["attlist"])) if "attlist" in fields else EVERY_COLUMN
-        draft.ask(Access(relation(fields["relation"]), Privilege.INSERT, given=given))
+        draft.ask(Access(relation(fields["relation"]), Privilege.INSERT, given=given, copies=True))
         draft.effects |= Effect.COPY_IN
         draft.grows = True
         if "whereClause" in fields:

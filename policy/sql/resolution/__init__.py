@@ -5,7 +5,7 @@ from typing import NamedTuple
 from policy.errors import SqlError
 from policy.needs import Demands
 from policy.objects import Catalog, CatalogObject
-from policy.sql.asks import Access, Act, AnyOf, Ask, Call, Code, Create, Move, Replace, Retype
+from policy.sql.asks import Access, Act, AnyOf, Ask, Call, Code, Create, Fields, Move, Replace, Retype
 from policy.sql.resolution import definitions, functions, rows
 from policy.sql.resolution.ledger import Ledger
 from policy.sql.statement import UNSEEN_CODE, Effect, Statement
@@ -38,6 +38,8 @@ def _add(ledger: Ledger, ask: Ask) -> None:
             rows.add_access(ledger, ask)
         case Call():
             functions.add_call(ledger, ask)
+        case Fields():
+            functions.add_fields(ledger, ask)
         case AnyOf():
             rows.add_any_of(ledger, ask)
         case Code():

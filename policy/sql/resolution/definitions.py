@@ -30,6 +30,14 @@ NEEDS_BY_TYPE: dict[Action, dict[ObjectType, Privilege]] = {
 CREATE_PRIVILEGES = {ObjectType.VIEW: Privilege.CREATE_VIEW, ObjectType.FUNCTION: Privilege.CREATE_FUNCTION}
 """Any other type of object takes CREATE TABLE."""
 
+QUIET_TYPES = frozenset(
+    """
+    bool int2 int4 int8 numeric float4 float8 money text varchar bpchar bytea bit varbit uuid inet cidr json jsonb
+    date time timetz timestamp timestamptz interval
+    """.split()  # noqa: SIM905
+)
+"""A cast to one of these doesn't quote the value when it fails, as one to regclass does."""
+
 
 def add_create(ledger: Ledger, create: Create) -> CatalogObject | None:
     """Returns the schema that is created in."""
@@ -139,5 +147,5 @@ def add_move(ledger: Ledger, move: Move) -> None:
 
 
 def add_retype(ledger: Ledger, retype: Retype) -> None:
-    if any(found.database is not None for found in ledger.find(retype.type)):
+    if any(found.database is not None or found.name not in QUIET_TYPES for found in ledger.find(retype.type)):
         add_act(ledger, Act(Action.INSPECT, retype.table))

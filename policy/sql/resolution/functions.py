@@ -1,10 +1,10 @@
 """What calling a function needs, and what its body may go on to do."""
 
 from policy.needs import Need
-from policy.objects import CatalogObject
+from policy.objects import CatalogObject, Lookup, Space
 from policy.privileges import Privilege
-from policy.sql.asks import Call, Code
-from policy.sql.builtins import QUERY_FUNCTIONS
+from policy.sql.asks import Call, Code, Fields
+from policy.sql.builtins import QUERY_FUNCTIONS, SYSTEM_COLUMNS
 from policy.sql.resolution.bodies import read_body
 from policy.sql.resolution.ledger import Ledger
 from policy.sql.statement import UNSEEN_CODE, Effect, Statement
@@ -14,17 +14,32 @@ def add_call(ledger: Ledger, call: Call) -> None:
     found = ledger.find(call.function)
     if not found and ledger.in_code and call.function not in ledger.catalog.missing:
         ledger.unseen(f"{ledger.code}, which calls {call.function.name} on a search path of its own")
-    own = [function for function in found if function.database is not None and _fits(function, call.arguments)]
+    _add_one_of(ledger, [function for function in found if _fits(function, call.arguments)], call.deferred)
+
+
+def add_fields(ledger: Ledger, fields: Fields) -> None:
+    names = set() if fields.tables else set(fields.names)
+    for lookup in fields.tables:
+        for relation in ledger.find(lookup):
+            names |= fields.names - relation.columns - SYSTEM_COLUMNS
+    for name in sorted(names):
+        found = [each for each in ledger.catalog.find_any(Lookup(Space.FUNCTION, name)) if _fits(each, 1)]
+        if fields.row:
+            found = [each for each in found if each.database is None or each.traits.takes_row]
+        _add_one_of(ledger, found, fields.deferred, certain=len(fields.tables) == 1)
+
+
+def _add_one_of(ledger: Ledger, candidates: list[CatalogObject], deferred: bool, *, certain: bool = True) -> None:
+    own = [function for function in candidates if function.database is not None]
     if not own:
         return
-    if call.deferred:
+    if deferred:
         ledger.opaque = ledger.opaque or (None if ledger.in_code else f"function {own[0].name}")
         return
     for function in own:
         add_function(ledger, function, named=True, checked=False)
     # Choosing among overloads takes the arguments' types. Any of them will do here, and PostgreSQL checks the one.
-    certain = all(function.database is not None for function in found if _fits(function, call.arguments))
-    if certain and not any(function.temporary for function in own):
+    if certain and len(own) == len(candidates) and not any(function.temporary for function in own):
         ledger.needs[Need(Privilege.EXECUTE, own[0], of_role=ledger.role, overloads=tuple(own[1:]))] = None
 
 

@@ -13,6 +13,7 @@ _MISSING = {
     Space.RELATION: ("42P01", "relation"),
     Space.FUNCTION: ("42883", "function"),
     Space.SIGNATURE: ("42883", "function"),
+    Space.OPERATOR: ("42883", "operator"),
     Space.TYPE: (UNDEFINED_OBJECT, "type"),
     Space.SCHEMA: ("3F000", "schema"),
 }

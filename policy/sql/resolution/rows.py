@@ -5,10 +5,9 @@ from typing import NamedTuple
 from policy.objects import CatalogObject, Link, Space, Via
 from policy.privileges import PRIVILEGES, ObjectType, Privilege
 from policy.sql.asks import Access, AnyOf, Mention
+from policy.sql.builtins import SYSTEM_COLUMNS
 from policy.sql.resolution.functions import add_function
 from policy.sql.resolution.ledger import Ledger, read_only
-
-SYSTEM_COLUMNS = frozenset({"ctid", "xmin", "xmax", "cmin", "cmax", "tableoid"})
 
 _ALL_GIVEN = 1 << 16
 
@@ -21,6 +20,7 @@ class Use(NamedTuple):
     given: frozenset[str] | int = _ALL_GIVEN
     defaulted: frozenset[str | int] = frozenset()
     locks: bool = False
+    copies: bool = False
 
 
 def add_access(ledger: Ledger, access: Access) -> None:
@@ -28,7 +28,8 @@ def add_access(ledger: Ledger, access: Access) -> None:
         if access.mentions and not any(_means(ledger, mention, relation) for mention in access.mentions):
             continue
         if relation.traits.linked or relation.database is None or relation.type is not ObjectType.TABLE:
-            add_uses(ledger, [Use(relation, access.privilege, None, access.given, access.defaulted, access.locks)])
+            use = Use(relation, access.privilege, None, access.given, access.defaulted, access.locks, access.copies)
+            add_uses(ledger, [use])
         else:
             ledger.need(access.privilege, relation)
 
@@ -63,6 +64,9 @@ def add_uses(ledger: Ledger, pending: list[Use]) -> None:
             for used in ledger.catalog.related(Space.USES, relation):
                 if used.link is not None:
                     pending += _follow(ledger, use, used, used.link)
+            if use.locks and relation.kind == "v" and _rights_are_known(relation):
+                locked = ledger.catalog.related(Space.LOCKED, relation)
+                pending += [Use(under, Privilege.UPDATE, _role_of(relation), locks=True) for under in locked]
 
 
 def _follow(ledger: Ledger, use: Use, used: CatalogObject, link: Link) -> list[Use]:
@@ -73,7 +77,7 @@ def _follow(ledger: Ledger, use: Use, used: CatalogObject, link: Link) -> list[U
     if link.via is Via.DEFAULT:
         if not _takes_default(use, link):
             return []
-    elif command not in link.commands:
+    elif command not in link.commands or (use.copies and link.via is Via.RULE):
         return []
     if link.via in (Via.TRIGGER, Via.POLICY):
         # A trigger's function needs no EXECUTE, and whether a policy applies depends on the role.
@@ -98,19 +102,29 @@ def _takes_default(use: Use, link: Link) -> bool:
 
 def _through_view(ledger: Ledger, use: Use, used: CatalogObject, link: Link) -> list[Use]:
     view = use.relation
-    role = None if view.traits.invoker else view.owner
-    if role is None and not view.traits.invoker and not view.temporary:
-        return []  # Its owner is no role of the account, so only PostgreSQL knows its rights.
-    passes_on = use.locks or (use.privilege is not Privilege.SELECT and use.privilege not in view.traits.instead)
+    if use.locks or not _rights_are_known(view):
+        return []
+    role = _role_of(view)
+    passes_on = use.privilege is not Privilege.SELECT and use.privilege not in view.traits.instead
     if passes_on and used.type is not ObjectType.FUNCTION and link.position == 0:
         same_names = isinstance(use.given, frozenset) and view.columns <= used.columns
-        return [Use(used, use.privilege, role, use.given if same_names else _ALL_GIVEN, locks=use.locks)]
-    if use.privilege is Privilege.INSERT or use.locks:
+        return [Use(used, use.privilege, role, use.given if same_names else _ALL_GIVEN)]
+    if use.privilege is Privilege.INSERT and not (passes_on and view.traits.check_option):
         return []
     if used.type is ObjectType.FUNCTION:
         add_function(ledger, used, named=True)
         return []
     return [Use(used, Privilege(name), role, locks=name == "UPDATE") for name in link.privileges]
+
+
+def _role_of(view: CatalogObject) -> int | None:
+    """Whose rights a view reads with, if not the session's."""
+    return None if view.traits.invoker else view.owner
+
+
+def _rights_are_known(view: CatalogObject) -> bool:
+    """Of an owner that is no role of the account, only PostgreSQL knows the rights."""
+    return view.owner is not None or view.traits.invoker or view.temporary
 
 
 def add_query_of(ledger: Ledger, view: CatalogObject) -> None:
@@ -139,7 +153,7 @@ def add_any_of(ledger: Ledger, ask: AnyOf) -> None:
             continue
         ledger.need(privileges[0], relation, *privileges[1:], of_role=role)
         # Locking a view locks the tables and views under it.
-        role = None if relation.traits.invoker else relation.owner
+        role = _role_of(relation)
         if relation.kind == "v" and (role or relation.traits.invoker) and ledger.first_time((ask, relation.oid)):
             for used in ledger.catalog.related(Space.USES, relation):
                 if used.link and used.link.via is Via.QUERY and used.type in _LOCKABLE and used.kind != "m":

@@ -83,3 +83,10 @@ def analyser(shop, gate):
 def plain(cluster):
     with cluster.connect(cluster.create_database()) as connection:
         yield Plain(connection)
+
+
+@pytest.fixture(scope="module")
+def own_shop(gate):
+    """An account that the tests of one file share."""
+    with Tenant(gate) as tenant:
+        yield tenant

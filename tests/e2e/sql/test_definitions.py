@@ -71,7 +71,8 @@ def grant_for(need):
 def alterer(shop):
     connection = shop.user("alterer", "alterers")
     shop.admin.execute(
-        "GRANT ALTER TABLE, CREATE FUNCTION ON DATABASE shop TO alterers; GRANT EXECUTE ON FUNCTION shop.* TO alterers;"
+        "GRANT ALTER TABLE, CREATE TABLE, CREATE FUNCTION ON DATABASE shop TO alterers;"
+        "GRANT EXECUTE ON FUNCTION shop.* TO alterers;"
         "GRANT SELECT ON VIEW calling TO alterers; GRANT INSERT ON TABLE loose TO alterers"
     )
     return connection
@@ -90,6 +91,16 @@ def alterer(shop):
         "ALTER TABLE loose ADD n xml DEFAULT table_to_xml('t', true, true, '')",
         "ALTER TABLE loose ALTER id SET DEFAULT f(1)",
         "ALTER TABLE loose ADD n int DEFAULT setval('q' || '', 1)",
+        "ALTER TABLE loose ADD n int DEFAULT ('q'::regclass).nextval",
+        "ALTER TABLE loose ADD n bytea DEFAULT lo_get(1)",
+        "ALTER TABLE loose ADD n int DEFAULT (1).f",
+        "ALTER TABLE loose ADD n boolean DEFAULT 1 ~~~ 2",
+        "ALTER TABLE loose ALTER id SET DEFAULT (1).f",
+        "CREATE DOMAIN n AS int DEFAULT setval('q', 1)",
+        "SELECT (1).f",
+        "SELECT x.f FROM generate_series(1, 1) AS x",
+        "SELECT coalesce.f FROM coalesce(1)",
+        "SELECT 1 ~~~ 2",
     ],
 )
 def test_who_may_alter_others_tables_may_not_run_unseen_code(alterer, text):
@@ -97,8 +108,21 @@ def test_who_may_alter_others_tables_may_not_run_unseen_code(alterer, text):
         alterer.execute(text)
 
 
-def test_a_plain_trigger_is_not_unseen_code(alterer):
-    assert attempt(alterer, "INSERT INTO loose VALUES (1)") is None
+@pytest.mark.parametrize(
+    "text",
+    [
+        "INSERT INTO loose VALUES (1)",
+        "SELECT x.f FROM (SELECT 1 AS f) AS x",
+        "CREATE TABLE n (id int DEFAULT nextval('q'::regclass))",
+    ],
+)
+def test_what_is_not_unseen_code(alterer, text):
+    assert attempt(alterer, text) is None
+
+
+def test_a_type_whose_errors_quote_the_rows_takes_the_right_to_read(alterer):
+    with denied("SELECT", "loose"):
+        alterer.execute("ALTER TABLE loose ALTER e TYPE regclass")
 
 
 def test_unseen_code_is_found_behind_views_defaults_and_triggers(tenant):

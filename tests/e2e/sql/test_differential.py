@@ -2,22 +2,25 @@
 
 import os
 import random
+from itertools import islice
 
 import psycopg
 import pytest
 
-from tests.support.corpus import QUERIES, Generator
+from tests.e2e.sql.generator import Generator
+from tests.support.corpus import LOOSER, QUERIES, STRICTER
 
 SCALE = int(os.environ.get("ROLEGATE_TEST_SCALE", "1"))
 
-TABLES = 't u s "S" serials defaults checked parent child grandchild whole part ruled'.split()  # noqa: SIM905
-VIEWS = ["v", "invoker", "stacked", "filtered", "calling", "triggered", "m"]
+TABLES = 't u s "S" serials defaults checked parent child grandchild whole part ruled replaced'.split()  # noqa: SIM905
+VIEWS = ["v", "invoker", "stacked", "filtered", "calling", "triggered", "m", "joined", "upper", "checking", "locking"]
 WRITES = ["SELECT", "INSERT", "UPDATE", "DELETE"]
 GRANTS = [
     *(f"{privilege} ON TABLE {name}" for name in TABLES for privilege in [*WRITES, "TRUNCATE"]),
     *(f"{privilege} ON TABLE {name}" for name in VIEWS for privilege in WRITES),
     *(f"{privilege} ON SEQUENCE q" for privilege in ("USAGE", "SELECT", "UPDATE")),
-    *(f"EXECUTE ON FUNCTION {name}" for name in ("f(integer)", "f(integer, integer)", "pairs()")),
+    *(f"EXECUTE ON FUNCTION {name}" for name in ("f(integer)", "f(integer, integer)", "pairs()", "doubled(t)")),
+    "EXECUTE ON FUNCTION same(integer, integer)",
     "EXECUTE ON PROCEDURE p",
 ]
 
@@ -47,9 +50,12 @@ def native(plain, text, grants):
 def native_grants(plain, needs, admin):
     """The needs as grants, but for those that the owner of a view meets by being its owner, or an admin."""
     grants = set()
+    asked = {(need.privilege, need.object, need.of_role) for need in needs}
     for need in needs:
         target = need.object
         if need.of_role in (target.owner, admin):
+            continue
+        if any((other, target, need.of_role) in asked for other in need.alternatives):
             continue
         name = f"ROUTINE {target.name}({target.arguments})" if target.type == "FUNCTION" else f'"{target.name}"'
         grants.add(f"{need.privilege} ON {name} TO {plain.keeper if need.of_role else plain.subject}")
@@ -67,15 +73,22 @@ def differences(analyser, plain, text):
 
 def test_written_statements_need_exactly_what_postgresql_asks_for(analyser, plain):
     assert [text for text in QUERIES if outcome(plain.connection, text) not in ("allowed", "PostgreSQL")] == []
-    assert [found for text in QUERIES for found in differences(analyser, plain, text)] == []
+    found = [each for text in QUERIES for each in differences(analyser, plain, text)]
+    assert not found, "\n".join(found)
+
+
+@pytest.mark.parametrize(("texts", "difference"), [(STRICTER, "does not ask for"), (LOOSER, "asks for more than")])
+def test_the_differences_that_the_manual_lists(analyser, plain, texts, difference):
+    assert [text for text in texts if difference not in "".join(differences(analyser, plain, text))] == []
 
 
 def test_generated_statements_need_exactly_what_postgresql_asks_for(analyser, plain):
     generator = Generator(seed=1)
-    texts = [generator.statement() for _ in range(400 * SCALE)]
-    valid = [text for text in texts if outcome(plain.connection, text) == "allowed"]
-    assert len(valid) > len(texts) / 3
-    assert [found for text in valid for found in differences(analyser, plain, text)] == []
+    texts = (generator.statement() for _ in range(1500 * SCALE))
+    valid = list(islice((text for text in texts if outcome(plain.connection, text) == "allowed"), 200 * SCALE))
+    assert len(valid) == 200 * SCALE
+    found = [each for text in valid for each in differences(analyser, plain, text)]
+    assert not found, "\n".join(found)
 
 
 @pytest.mark.parametrize("seed", range(4 * SCALE))

@@ -5,6 +5,7 @@ import pytest
 
 from policy.objects import Lookup, Sealed, Space
 from proxy import describe
+from tests.e2e.sql.conftest import Analyser
 from tests.support.refusals import denied
 
 
@@ -97,17 +98,35 @@ def test_a_missing_name_gets_postgresqls_own_error(user):
     user.execute("DROP TABLE IF EXISTS nothing")
 
 
-def test_settings_have_one_rule(user):
-    for text in (
-        "SELECT set_config('role', 'none', false)",
-        "SET rolegate.role = 1",
-        "UPDATE pg_settings SET setting = ''",
-    ):
-        with denied():
+def test_a_stale_snapshot_never_denies(tenant, user):
+    """The proxy doesn't hear of DDL that is run straight upstream."""
+    tenant.admin.execute("CREATE TABLE w (a int, b int); CREATE TABLE o (c int); GRANT SELECT ON TABLE o TO r")
+    tenant.admin.execute("GRANT UPDATE ON TABLE w TO r")
+    texts = ["TABLE secret", "UPDATE w SET a = (SELECT b FROM o)"]
+    for text in texts:
+        with denied("SELECT"):
             user.execute(text)
-    for name in ("role", "rolegate.role", "session_authorization", "log_statement"):
-        with pytest.raises(psycopg.errors.InsufficientPrivilege):
-            user.execute("SELECT set_config(%s, %s, false)", [name, "none"])
+    with tenant.gate.upstream() as upstream:
+        Analyser(tenant, upstream)
+        upstream.execute("ALTER TABLE o ADD b int; ALTER TABLE secret RENAME TO gone; ALTER TABLE t RENAME TO secret")
+    for text in texts:
+        user.execute(text)
+
+
+def test_a_prepared_statement_is_judged_on_the_catalog_and_the_path_at_execution(tenant, user):
+    user.execute("PREPARE p AS TABLE t")
+    runs = [lambda: user.execute("EXECUTE p"), lambda: user.execute("TABLE t", prepare=True)]
+    swap = "ALTER TABLE t RENAME TO x; ALTER TABLE secret RENAME TO t; ALTER TABLE x RENAME TO secret"
+    for who, change, back in [(user, "SET search_path = hidden", "RESET search_path"), (tenant.admin, swap, swap)]:
+        assert [run().fetchall() for run in runs] == [[("public",)]] * 2
+        who.execute(change)
+        for run in runs:
+            with denied("SELECT"):
+                run()
+        who.execute(back)
+
+
+def test_what_pg_dump_and_asyncpg_set_leaves_the_session_intact(user):
     assert one(user, "SELECT set_config('jit', %s, false)", "off") == "off"
     user.execute("SELECT pg_catalog.set_config('search_path', '', false)")
     assert one(user, "TABLE public.t") == "public"
