@@ -29,6 +29,7 @@ SCRIPTS = (
     "descriptions",
     "backends",
     "extensions",
+    "owners",
     "seal",
     "access",
 )

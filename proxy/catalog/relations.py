@@ -16,6 +16,8 @@ class Filtered:
     """Expressions that replace columns. Those that this server lacks are ignored."""
     source: str = "{} t"
     other_columns: str = "{}"
+    order: str = "t.ctid"
+    """For a table: a sort key that no index provides."""
     privileged: bool = False
     """The original calls functions that tenants may not, so its rows are fetched by a SECURITY DEFINER function."""
 
@@ -88,7 +90,8 @@ def unmasked(half: str) -> str:
 LISTED_TYPES = "members('pg_catalog.pg_type')"
 CLIENT_SCHEMA = "rolegate_catalog.client_schema({})"
 CLIENT_TEXT = "rolegate_catalog.client_text({})"
-CLIENT_SETTING = "CASE t.name WHEN 'search_path' THEN rolegate_catalog.client_path({0}) ELSE {0} END"
+CLIENT_SETTING = """CASE t.name WHEN 'search_path' THEN rolegate_catalog.client_path({0})
+    WHEN 'default_text_search_config' THEN rolegate_catalog.client_text({0}) ELSE {0} END"""
 IS_ADMIN_ROLE = "t.oid = (SELECT rolegate_catalog.admin_role())"
 IS_STANDARD_PUBLIC = (
     "s.name = 'public' AND s.owner_id = (SELECT owner_id FROM rolegate.database WHERE id = s.database_id)"
@@ -205,12 +208,14 @@ RULES: dict[str, Rule] = {
         source="("
         + of_objects("classid", "objid", "classid = ANY (ARRAY(SELECT oid FROM pg_catalog.pg_class WHERE oid < 10000))")
         + ") t",
+        order="t.objid::bigint",
     ),
     "pg_description": Filtered(
         "true",
         source=f"""({of_objects("classoid", "objoid", "classoid <> 'pg_catalog.pg_largeobject'::regclass")}
             UNION ALL SELECT id, 'pg_catalog.pg_namespace'::regclass::oid, 0, 'standard public schema'
             FROM rolegate_catalog.bare_public_schema() id) t""",
+        order="t.objoid::bigint",
     ),
     # The session's own state
     "pg_settings": Filtered("t.name NOT LIKE 'rolegate.%'", {"setting": CLIENT_SETTING, "reset_val": CLIENT_SETTING}),

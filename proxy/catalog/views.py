@@ -21,6 +21,10 @@ CATALOG_FUNCTIONS = ("ts_debug",)
 WORDED_TYPES = frozenset({"name", "text", "bytea", "pg_node_tree"})
 """The types of the columns that hold tenants' words."""
 
+_OWNER_TEST = r"pg_has_role\(((?:[\w.]|COALESCE\([^()]*\))+), 'USAGE'::text\)"
+_OWNER_OR_PRIVILEGE = r"pg_has_role\(c\.relowner, 'USAGE'::text\)(?= OR has_\w+_privilege\([^()]*'SELECT)"
+_LISTED_OR_OPEN = f"c.relowner <> 10 OR c.relname !~ '^(_.*|transforms|{'|'.join(sorted(UNREADABLE))})$'"
+"""Spares the thousands of built-in columns a call each to a replaced privilege function."""
 _SERVER_ENCODING = r"SELECT [\w.]*encoding\s+FROM pg_database\s+WHERE \([^()]*current_database\(\)\)"
 
 
@@ -67,9 +71,8 @@ def information_views(originals: Mapping[str, Original], functions: Sequence[str
     needs = {name: set(ours.findall(view.definition or "")) & set(originals) for name, view in originals.items()}
     for name in TopologicalSorter(needs).static_order():
         # The filtered relations already list by privilege, under rules that are wider than ownership.
-        text = re.sub(
-            r"pg_has_role\(((?:[\w.]|COALESCE\([^()]*\))+), 'USAGE'::text\)", _listed, _rebound(originals[name])
-        )
+        text = re.sub(_OWNER_OR_PRIVILEGE, _LISTED_OR_OPEN, _rebound(originals[name]))
+        text = re.sub(_OWNER_TEST, _listed, text)
         yield _derived("rolegate_information", originals[name], ours.sub(r"rolegate_information.\1", text))
     yield _grant("rolegate_information", [name for name in originals if not name.startswith("_")])
 
@@ -108,6 +111,10 @@ def _filtered(original: Original, rule: Filtered) -> Iterator[str]:
         f'({_expression(original, rule, column)})::{type_} AS "{column}"' for column, type_ in types.items()
     )
     query = f"SELECT {columns} FROM {rule.source.format(f'pg_catalog.{original.name}')} WHERE {rule.where}"
+    if not original.definition:
+        # A join can't probe through the barrier, so a nested loop reads the whole view again for each outer row. A sort
+        # keeps its result for that, and unlike a materialised CTE it still lets conditions down to the indexes.
+        query += f" ORDER BY {rule.order}"
     if rule.privileged:
         fetch = f"rolegate_catalog._{original.name}()"
         result = ", ".join(f'"{column}" {type_}' for column, type_ in types.items())

@@ -82,7 +82,7 @@ DECLARE
     candidate record;
 BEGIN
     FOR candidate IN SELECT classoid, description FROM pg_description WHERE objoid = object AND objsubid = part LOOP
-        IF coalesce(candidate.classoid::regclass::text = class_name, true)
+        IF coalesce(candidate.classoid::regclass::text IN (class_name, quote_ident(class_name)), true)
             AND rolegate_catalog.lists(candidate.classoid, object) THEN
             RETURN candidate.description;
         END IF;

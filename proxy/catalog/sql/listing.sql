@@ -250,7 +250,7 @@ BEGIN
         RETURN rolegate_catalog.extension_schema('pg_class', id) IS NOT NULL;
     END IF;
     RETURN relation.relnamespace = ANY (rolegate_catalog.schemas()) AND (
-        relation.relkind = 'c' OR rolegate_catalog.lists_everything() OR rolegate_catalog.has_some_privilege(relation)
+        relation.relkind = 'c' OR rolegate_catalog.has_some_privilege(relation) OR rolegate_catalog.lists_everything()
     );
 END $$;
 

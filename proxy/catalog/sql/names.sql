@@ -1,7 +1,7 @@
 -- Names that are only known when a statement runs. These follow proxy/names, which handles those in its text.
 
-CREATE OR REPLACE FUNCTION rolegate_catalog.short_hash(text, integer) RETURNS text LANGUAGE sql STABLE
-RETURN left(encode(sha256(convert_to($1, 'UTF8')), 'hex'), $2);
+CREATE OR REPLACE FUNCTION rolegate_catalog.short_hash(words text, length integer) RETURNS text LANGUAGE sql STABLE
+RETURN left(encode(sha256(convert_to(words, 'UTF8')), 'hex'), length);
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.is_system_schema(text) RETURNS boolean LANGUAGE sql IMMUTABLE
 RETURN $1 ~ '^(pg_catalog|information_schema|pg_toast|pg_temp(_[0-9]+)?)$';
@@ -149,7 +149,7 @@ RETURN coalesce(convert_from(decode(substring(body FROM '\n--rg:((?:[0-9a-f]{2})
 -- Takes out the calls that the translator puts around values of the reg* types.
 CREATE OR REPLACE FUNCTION rolegate_catalog.unwrapped(definition text) RETURNS text LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
-    wrapper constant text := 'rolegate_catalog\.(?:upstream_(?:name|namespace|role)|client_text)\(';
+    wrapper constant text := 'rolegate_catalog\."?(?:upstream_(?:name|namespace|role)|client_text)"?\(';
     token text;
     result text := '';
     inside text;
@@ -198,6 +198,10 @@ BEGIN
         RETURN result;
     END IF;
     result := regexp_replace(result, '\n--rg:[0-9a-f]*', '', 'g');
+    IF strpos(result, '"r') > 0 THEN  -- as under quote_all_identifiers, which quotes the client's names again below
+        result := regexp_replace(result, '"(rg_[0-9]+_[0-9a-f]{16}|rolegate_(?:catalog|extensions)|'
+            || rolegate_catalog.prefix() || '_[uro][0-9_]+)"', '\1', 'g');
+    END IF;
     here := rolegate_catalog.here();
     IF strpos(result, 'rolegate_') > 0 THEN
         FOR found_name IN

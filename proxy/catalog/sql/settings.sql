@@ -52,8 +52,8 @@ RETURN ARRAY(
     FROM unnest(config) item
 );
 
-CREATE OR REPLACE FUNCTION rolegate_catalog.path_clause(entries text[]) RETURNS text LANGUAGE sql IMMUTABLE
-RETURN ' SET search_path TO '
+CREATE OR REPLACE FUNCTION rolegate_catalog.path_clause(entries text[]) RETURNS text LANGUAGE sql STABLE
+RETURN format(' SET %I TO ', 'search_path')
     || array_to_string(ARRAY(SELECT '''' || replace(e, '''', '''''') || '''' FROM unnest(entries) e), ', ') || E'\n';
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_function(definition text, routine oid) RETURNS text
@@ -80,6 +80,7 @@ PARALLEL SAFE AS $$
 BEGIN
     CASE pg_catalog.lower($1)
     WHEN 'search_path' THEN RETURN rolegate_catalog.client_path(pg_catalog.current_setting($1));
+    WHEN 'default_text_search_config' THEN RETURN rolegate_catalog.client_text(pg_catalog.current_setting($1));
     WHEN 'role' THEN RETURN rolegate_catalog."current_role"();
     WHEN 'session_authorization' THEN RETURN rolegate_catalog."session_user"();
     ELSE
@@ -121,6 +122,8 @@ BEGIN
     CASE pg_catalog.lower($1)
     WHEN 'search_path' THEN
         RETURN rolegate_catalog.client_path(pg_catalog.set_config($1, rolegate_catalog.upstream_path($2), $3));
+    WHEN 'default_text_search_config' THEN
+        RETURN rolegate_catalog.client_text(pg_catalog.set_config($1, rolegate_catalog.upstream_name($2), $3));
     -- pg_dump forbids itself views, and here the catalog is made of them.
     WHEN 'restrict_nonsystem_relation_kind' THEN RETURN $2;
     ELSE RETURN pg_catalog.set_config($1, $2, $3);
