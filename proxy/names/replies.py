@@ -16,7 +16,7 @@ _UPSTREAM_NAME = re.compile(
     r"""(?<![A-Za-z0-9_$]) (?:
         (?P<schema> rg_(?P<database>[0-9]{1,19})_[0-9a-f]{16} | rolegate_information | rolegate_extensions )\b
       | rolegate_catalog\.\\?"(?P<keyword> (?:current_|session_)?user | current_role | current_catalog )\\?"\(\)
-      | (?P<replacement> rolegate_catalog\. (?:(?:client_text|upstream_name|upstream_namespace|upstream_role)(?=\())? )
+      | (?P<replacement> rolegate_catalog\. (?:(?:client_(?:text|schema)|upstream_(?:name|namespace|role))(?=\())? )
       | (?P<catalog> rolegate_catalog )\b
       | rg_(?P<channel> [0-9]{1,19} ):
     ) | (?P<original> \n--rg:[0-9a-f]*+ )""",

@@ -3,12 +3,15 @@
 An answer of "no" only leaves an upstream name in sight. A wrong "yes" would turn a value into text, so none is guessed.
 """
 
+import re
 from collections import Counter
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from policy.sql.tree import Node, strings, unwrap, walk
 from proxy.names.rewrite import grammar
 
+_MENTION = re.compile("|".join([*grammar.REG_TYPES, *grammar.REG_FUNCTIONS, *grammar.REG_TABLE_FUNCTIONS]))
 _MAX_DEPTH = 12
 """Subqueries and conditionals nested deeper than this count as having another type."""
 
@@ -26,10 +29,9 @@ class Table(NamedTuple):
 
 
 class RegTyping:
-    def __init__(self, statement: Node) -> None:
+    def __init__(self, text: str, statement: Node) -> None:
+        self._text = text
         self._statement = statement
-        self._queries: dict[str, Node] = {}
-        self._selects: dict[int, Node] | None = None
         self._tables: dict[int, list[Table | None]] = {}
 
     def is_reg(self, node: Node, depth: int = 0) -> bool:
@@ -64,6 +66,15 @@ class RegTyping:
             tables = [table for table in tables if table and [table.alias] == qualifiers]
         return tables[0].columns if len(tables) == 1 and tables[0] else None
 
+    @cached_property
+    def _selects(self) -> dict[int, Node]:
+        # Most statements are spared the walk.
+        return _selects_of_columns(self._statement) if _MENTION.search(self._text.lower()) else {}
+
+    @cached_property
+    def _queries(self) -> dict[str, Node]:
+        return _with_queries(self._statement)
+
     def _column_is_reg(self, column: Node, depth: int) -> bool:
         *qualifiers, name = strings(column["fields"])
         # An unknown table beside a known one doesn't matter: if it had the column too, the name would be ambiguous.
@@ -74,9 +85,6 @@ class RegTyping:
         )
 
     def _tables_for(self, column: Node, depth: int) -> list[Table | None]:
-        if self._selects is None:
-            self._selects = _selects_of_columns(self._statement)
-            self._queries = _with_queries(self._statement)
         select = self._selects.get(id(column))
         if select is None:
             return []
@@ -131,7 +139,7 @@ def cast_type(node: Node) -> str:
 def is_star(node: Node) -> bool:
     kind, fields = unwrap(node)
     parts = fields.get("fields" if kind == "ColumnRef" else "indirection")
-    return bool(parts) and "A_Star" in parts[-1]
+    return parts is not None and "A_Star" in parts[-1]
 
 
 def _certain_name(node: Node) -> str | None:

@@ -3,31 +3,25 @@
 A literal is translated here. Any other value is wrapped in a function that translates it upstream.
 """
 
-import re
-from functools import cached_property
-from typing import NamedTuple
-
 from policy.errors import SqlError
-from policy.sql.tree import Node, strings, unwrap, walk
+from policy.sql.tree import Node, strings, unwrap
 from proxy.names.quoting import quote_name
 from proxy.names.rewrite import grammar
 from proxy.names.rewrite.draft import Draft
 from proxy.names.rewrite.edits import Edit, wrapping
 from proxy.names.rewrite.expressions import Expressions, Extent, column_name
 from proxy.names.rewrite.reg_literals import upstream_array, upstream_literal
-from proxy.names.rewrite.reg_typing import RegTyping, builtin, cast_type, is_star
+from proxy.names.rewrite.reg_results import PRINT_CLOSING, PRINT_OPENING, RegResults, result_arms, targets_of
+from proxy.names.rewrite.reg_typing import RegTyping, builtin, cast_type
 from proxy.naming import CATALOG_SCHEMA
 
 _PRINTED, _READ = range(2)
-_PRINT_OPENING, _PRINT_CLOSING = f"{CATALOG_SCHEMA}.client_text(", "::text)"
-_MENTION = re.compile("|".join([*grammar.REG_TYPES, *grammar.REG_FUNCTIONS, *grammar.REG_TABLE_FUNCTIONS]))
-_CARRIERS = ("CopyStmt", "DeclareCursorStmt", "PrepareStmt")
 
 
 class RegValues:
     def __init__(self, draft: Draft, statement: Node) -> None:
         self._draft = draft
-        self._typing = RegTyping(statement)
+        self._typing = RegTyping(draft.source.text, statement)
         self._expressions = Expressions(draft.source)
         self._targets: list[Node] = []
         self._wrapped: set[int] = set()
@@ -77,37 +71,36 @@ class RegValues:
 
     def variable(self, column: Node) -> None:
         if self._prints and strings(column["fields"]) == ["tg_table_schema"]:
-            self._print({"ColumnRef": column})
+            node = {"ColumnRef": column}
+            self._wrap(node, self._expressions.extent(node), f"{CATALOG_SCHEMA}.client_schema(", ")", _PRINTED)
 
     def target(self, target: Node) -> None:
         if "name" not in target and "val" in target and not target["val"].keys().isdisjoint(("TypeCast", "ColumnRef")):
             self._targets.append(target)
 
     def finish(self, statement: Node, relations: list[Node]) -> None:
+        arms = result_arms(statement)
+        outermost = {id(target) for arm in arms for target in targets_of(arm)}
+        # Printing may copy a subquery, so the labels inside it come first.
+        for target in self._targets:
+            if self._wrapped and id(target) not in outermost:
+                self._keep_label(target)
+        targets = [target for target in self._targets if id(target) in outermost]
         if self._prints and self._draft.language is None:
             catalogs = self._draft.names.builtins.relations
-            self._print_results(statement, any(relation["relname"] in catalogs for relation in relations))
-        if self._wrapped:
-            unlabelled = _result_lists(statement)[0].targets if self._draft.expression else []
-            skipped = {id(target) for target in unlabelled}
-            for target in self._targets:
-                if id(target) not in skipped:
-                    self._keep_label(target)
-
-    def _is_reg(self, node: Node) -> bool:
-        return ("TypeCast" in node or "FuncCall" in node or self._mentions_reg) and self._typing.is_reg(node)
-
-    @cached_property
-    def _mentions_reg(self) -> bool:
-        """Spares most statements the search for the tables of their columns."""
-        return _MENTION.search(self._draft.source.text.lower()) is not None
+            reads_catalog = any(relation["relname"] in catalogs for relation in relations)
+            printed = RegResults(self._draft, self._typing, self._print).print(arms, reads_catalog)
+            targets += (target for target in printed if "name" not in target)
+        if self._wrapped and not self._draft.expression:
+            for target in targets:
+                self._keep_label(target)
 
     def _needs_wrapping(self, reg_type: str, node: Node) -> bool:
         """Translates a literal on the way."""
         if constant := _string(node):
             self._read_literal(reg_type, constant)
             return False
-        if "A_Const" in node or self._is_reg(node) or cast_type(node) in ("oid", "int4", "int8"):
+        if "A_Const" in node or self._typing.is_reg(node) or cast_type(node) in ("oid", "int4", "int8"):
             return False
         return self._draft.names.shared or reg_type == "regrole"
 
@@ -131,56 +124,15 @@ class RegValues:
         self._wrap(node, extent, f"{CATALOG_SCHEMA}.{grammar.REG_TYPES[reg_type]}(", ")", _READ)
 
     def _print_if_reg(self, node: Node) -> None:
-        if not self._draft.dynamic and self._is_reg(node) and (self._prints or cast_type(node) == "regrole"):
+        if not self._draft.dynamic and self._typing.is_reg(node) and (self._prints or cast_type(node) == "regrole"):
             self._print(node)
 
     def _print(self, node: Node) -> None:
-        self._wrap(node, self._expressions.extent(node), _PRINT_OPENING, _PRINT_CLOSING, _PRINTED)
+        self._wrap(node, self._expressions.extent(node), PRINT_OPENING, PRINT_CLOSING, _PRINTED)
 
     def _wrap(self, node: Node, extent: Extent, opening: str, closing: str, layer: int) -> None:
         self._wrapped.add(id(unwrap(node)[1]))
         self._draft.edits += wrapping(*self._draft.source.span(*extent), opening, closing, layer)
-
-    def _print_results(self, statement: Node, reads_catalog: bool) -> None:
-        """A column that goes to the client as a reg type goes as text instead. All arms of a UNION must agree."""
-
-        def is_reg(node: Node) -> bool:
-            column = node.get("ColumnRef") if reads_catalog else None
-            return self._is_reg(node) or (column is not None and strings(column["fields"])[-1] in grammar.REG_COLUMNS)
-
-        arms = _result_lists(statement)
-        if len(arms) == 1:
-            self._spell_out_stars(arms[0].targets)
-        elif any(is_star(target["val"]) for arm in arms for target in arm.targets):
-            return
-        for targets in zip(*(arm.targets for arm in arms), strict=False):
-            if all(is_reg(target["val"]) or target["val"].get("A_Const", {}).get("isnull") for target in targets):
-                for arm, target in zip(arms, targets, strict=True):
-                    if is_reg(target["val"]):
-                        self._print_result(target, arm.matched)
-
-    def _print_result(self, target: Node, matched: list[Node]) -> None:
-        value = target["val"]
-        self._print(value)
-        if "name" not in target:
-            self._targets.append(target)
-        for other in matched:
-            if other.keys() == value.keys() and _without_locations(other) == _without_locations(value):
-                self._print(other)
-
-    def _spell_out_stars(self, targets: list[Node]) -> None:
-        for star in (target["val"].get("ColumnRef") for target in targets if is_star(target["val"])):
-            columns = self._typing.star(star) if star and self._mentions_reg else None
-            names = {column.name for column in columns or ()} - {None}
-            if columns and len(names) == len(columns) and any(column.is_reg for column in columns):
-                prefix = "".join(f"{quote_name(part)}." for part in strings(star["fields"])[:-1])
-                spelled = (
-                    f"{_PRINT_OPENING}{prefix}{name}{_PRINT_CLOSING} AS {name}" if is_reg else prefix + name
-                    for name, is_reg in ((quote_name(str(column.name)), column.is_reg) for column in columns)
-                )
-                first = self._draft.source.index(star["location"])
-                last = first + 2 * (len(star["fields"]) - 1)
-                self._draft.replace(self._draft.source.span(first, last), ", ".join(spelled))
 
     def _keep_label(self, target: Node) -> None:
         """A wrapping function would give the column its own name."""
@@ -191,40 +143,6 @@ class RegValues:
             end = self._draft.source.token(self._expressions.end_of_target(target)).end
             if label := column_name(target["val"]):
                 self._draft.edits.append(Edit(end, end, f" AS {quote_name(label)}", (0, 1)))
-
-
-class _Results(NamedTuple):
-    targets: list[Node]
-    matched: list[Node]
-    """Under DISTINCT, the expressions that PostgreSQL must be able to match with the targets."""
-
-
-def _result_lists(statement: Node) -> list[_Results]:
-    kind, fields = unwrap(statement)
-    if kind in _CARRIERS and "query" in fields:
-        kind, fields = unwrap(fields["query"])
-    if kind != "SelectStmt":
-        return [_Results([target["ResTarget"] for target in fields.get("returningClause", {}).get("exprs", ())], [])]
-    lists = []
-    pending = [fields]
-    while pending:
-        select = pending.pop()
-        if "larg" in select:
-            pending += (select["larg"], select["rarg"])
-            continue
-        targets = () if "intoClause" in select else select.get("targetList", ())
-        matched = select.get("distinctClause", [])
-        if matched:
-            matched = matched + [order["SortBy"]["node"] for order in select.get("sortClause", ())]
-        lists.append(_Results([target["ResTarget"] for target in targets], matched))
-    return lists
-
-
-def _without_locations(node: Node) -> list[tuple[str, Node]]:
-    return [
-        (key, {name: value for name, value in fields.items() if name != "location" and type(value) not in (dict, list)})
-        for key, fields in walk(node)
-    ]
 
 
 def _is_text(node: Node) -> bool:

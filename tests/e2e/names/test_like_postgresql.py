@@ -42,6 +42,13 @@ SCRIPTS = [
     """SELECT CASE WHEN CASE 1 WHEN 1 THEN true END THEN '"Sales Dept".best'::regclass END, CASE WHEN false THEN NULL ELSE pg_typeof(home) END::text FROM customers""",
     """SELECT DISTINCT tableoid::regclass FROM "Sales Dept".orders_2024 ORDER BY tableoid::regclass""",
     """SELECT DISTINCT ON (tableoid::regclass) tableoid::regclass, total FROM "Sales Dept".orders_2024 ORDER BY 1""",
+    "SELECT oid::regclass, oid::regclass AS t FROM pg_class WHERE relname IN ('log', 'partners') ORDER BY 1; SELECT oid::regclass AS t FROM pg_class WHERE relname IN ('log', 'partners') ORDER BY t DESC",
+    """SELECT tableoid::regclass, pg_relation_size(tableoid::regclass) > 0 FROM "Sales Dept".orders GROUP BY 1 ORDER BY 1""",
+    """SELECT r, grouping(r) FROM (SELECT '"Sales Dept".best'::regclass r) s GROUP BY ROLLUP (1) ORDER BY s.r""",
+    "WITH x AS (SELECT 'log'::regclass r) TABLE x; SELECT DISTINCT * FROM (SELECT 'log'::regclass r) s ORDER BY s.r",
+    "SELECT (SELECT s.oid FROM (SELECT oid::regclass FROM pg_class WHERE relname = 'best') s) ORDER BY 1",
+    "SELECT 'log'::regclass AS t, 'customers'::regclass AS t ORDER BY t",
+    "SELECT entry FROM log ORDER BY id",
     "PREPARE q AS SELECT * FROM public.log; SELECT statement FROM pg_prepared_statements WHERE name = 'q'; DEALLOCATE q",
     "DECLARE c CURSOR FOR SELECT current_query() FROM public.customers; SELECT statement FROM pg_cursors WHERE name = 'c'; FETCH c",
     """SELECT '"Sales Dept".orders'::regclass, 'public.log'::regclass, to_regclass('"Sales Dept".best'), to_regclass('a.b')""",
@@ -94,8 +101,10 @@ def furnished(request, gate, rich_schema):
 
 
 @pytest.fixture(scope="module")
-def direct(cluster, plain):
-    with cluster.connect(plain) as connection:
+def direct(cluster, rich_schema):
+    """A database of its own, since no rollback undoes what the scripts do to sequences."""
+    with cluster.connect(cluster.create_database("plain")) as connection:
+        connection.execute(rich_schema)
         yield connection
 
 

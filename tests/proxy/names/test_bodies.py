@@ -24,7 +24,7 @@ BLOCKS = [
     "BEGIN EXECUTE §.f() INTO public.a USING §.g(), 1; OPEN c FOR TABLE §.t; FETCH ABSOLUTE §.f() FROM c INTO a; END",
     "BEGIN NULL; EXCEPTION WHEN SQLSTATE '22012' OR others THEN DROP TABLE §.t; END",
     'BEGIN a := «current_role¦®"current_role"»(); b := «current_user¦®"current_user"()»; END',
-    "BEGIN a := «¦®client_text(»TG_TABLE_SCHEMA«¦::text)»; b := «¦®upstream_name(»a«¦)»::regclass; END",
+    "BEGIN a := «¦®client_schema(»TG_TABLE_SCHEMA«¦)»; b := «¦®upstream_name(»a«¦)»::regclass; END",
     "BEGIN EXECUTE format('TABLE %I.t', TG_TABLE_SCHEMA); END",
     "BEGIN «CREATE SCHEMA IF NOT EXISTS app¦PERFORM rolegate.create_schema('app', True, NULL)»; END",
     "BEGIN «SHOW search_path¦SELECT ®current_setting('search_path') AS search_path» INTO a; END",
