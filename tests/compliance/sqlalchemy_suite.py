@@ -22,6 +22,7 @@ from tests.support.gate import Gate
 from tests.support.tenant import PASSWORD, Tenant
 
 SUITE = "test/dialect/test_suite.py"
+PROGRESS = ("--verbosity=-1", "--tb=no", "-rN")
 SCHEMAS = "CREATE SCHEMA test_schema; CREATE SCHEMA test_schema_2"
 
 
@@ -40,10 +41,10 @@ def outcomes(source: Path, url: URL, arguments: list[str]) -> dict[str, tuple[st
     report = source / "report.xml"
     report.unlink(missing_ok=True)
     options = ["--dburi", url.render_as_string(hide_password=False), "--junitxml", str(report), "--maxfail=0"]
-    command = [sys.executable, "-m", "pytest", SUITE, "-p", "no:asyncio", "-p", "no:xdist", *options, *arguments]
-    done = subprocess.run(command, cwd=source, capture_output=True, text=True)
+    command = [sys.executable, "-m", "pytest", SUITE, "-p", "no:asyncio", "-p", "no:xdist", *PROGRESS, *options]
+    done = subprocess.run([*command, *arguments], cwd=source)
     if done.returncode not in (0, 1) or not report.exists():
-        sys.exit(f"the suite did not run:\n{done.stdout[-4000:]}{done.stderr[-4000:]}")
+        sys.exit("the suite did not run")
     found = {}
     for case in ElementTree.parse(report).iter("testcase"):
         verdicts = [(child.tag, child.get("message", "")) for child in case if not child.tag.startswith("system-")]
