@@ -66,6 +66,23 @@ def on_relation(arity: int = 3) -> PrivilegeTest:
 
 ABOUT_RELATION = Guarded("rolegate_catalog.lists_relation($1)")
 
+RELATION_COUNTERS = (
+    *(
+        f"{scope}{counter}"
+        for scope in ("", "xact_")
+        for counter in (
+            *("numscans", "blocks_fetched", "blocks_hit", "tuples_returned", "tuples_fetched", "tuples_inserted"),
+            *("tuples_updated", "tuples_hot_updated", "tuples_newpage_updated", "tuples_deleted"),
+        )
+    ),
+    *("lastscan", "live_tuples", "dead_tuples", "mod_since_analyze", "ins_since_vacuum"),
+    *(
+        counter.format(task)
+        for task in ("vacuum", "autovacuum", "analyze", "autoanalyze")
+        for counter in ("{}_count", "last_{}_time", "total_{}_time")
+    ),
+)
+
 RULES: dict[str, Rule] = {
     "pg_get_viewdef": definition("pg_class", by_name=RELATION_NAMED),
     "pg_get_indexdef": definition("pg_class"),
@@ -98,6 +115,12 @@ RULES: dict[str, Rule] = {
         ),
         ABOUT_RELATION,
     ),
+    **{f"pg_stat_get_{counter}": ABOUT_RELATION for counter in RELATION_COUNTERS},
+    **{
+        f"pg_stat_get_{scope}function_{counter}": Guarded("rolegate_catalog.lists('pg_proc', $1)")
+        for scope in ("", "xact_")
+        for counter in ("calls", "total_time", "self_time")
+    },
     "has_table_privilege": on_relation(),
     "has_sequence_privilege": on_relation(),
     "has_any_column_privilege": on_relation(),
@@ -166,6 +189,7 @@ HARMLESS = re.compile(
         | get_(keywords|wait_events|catalog_foreign_keys) | timezone_.* | jit_available | indexam_.*
         | collation_actual_version | is_in_recovery | postmaster_start_time | conf_load_time | current_wal_.*lsn
         | last_(wal_.*_lsn|xact_replay_timestamp) | settings_get_flags | notification_queue_usage
+        | control_(init|system) | walfile_name.* | split_walfile_name | extension_update_paths
         # The session and its transaction
         | backend_pid | client_encoding | my_temp_schema | is_other_temp_schema | .*_is_visible | trigger_depth
         | sleep.* | show_all_settings | cursor | prepared_statement | listening_channels | advisory_unlock_all

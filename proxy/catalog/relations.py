@@ -59,8 +59,10 @@ def member(catalog: str, column: str = "oid") -> str:
 def of_objects(class_column: str, id_column: str, built_in: str) -> str:
     """A source of the rows about built-in objects and listed ones. 2200 is the upstream database's own `public`."""
     return f"""SELECT * FROM {{0}} WHERE {id_column} < 16384 AND {id_column} <> 2200 AND {built_in}
-        UNION ALL SELECT r.* FROM rolegate_catalog.objects() o
-        JOIN {{0}} r ON r.{class_column} = o.class AND r.{id_column} = o.id"""
+        UNION ALL (WITH listed AS MATERIALIZED (
+            SELECT r.* FROM rolegate_catalog.objects() o
+            JOIN {{0}} r ON r.{class_column} = o.class AND r.{id_column} = o.id
+        ) TABLE listed)"""
 
 
 def statistics(column: str = "relid", listing: str = "relations()") -> Filtered:

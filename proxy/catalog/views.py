@@ -25,6 +25,8 @@ _OWNER_TEST = r"pg_has_role\(((?:[\w.]|COALESCE\([^()]*\))+), 'USAGE'::text\)"
 _OWNER_OR_PRIVILEGE = r"pg_has_role\(c\.relowner, 'USAGE'::text\)(?= OR has_\w+_privilege\([^()]*'SELECT)"
 _LISTED_OR_OPEN = f"c.relowner <> 10 OR c.relname !~ '^(_.*|transforms|{'|'.join(sorted(UNREADABLE))})$'"
 """Spares the thousands of built-in columns a call each to a replaced privilege function."""
+_WRITE_TEST = r" OR has_(table|any_column)_privilege\(r\.oid, 'INSERT[^()]*\)"
+"""Tenants' tables have passed by then, and nobody writes to the built-in ones."""
 _SERVER_ENCODING = r"SELECT [\w.]*encoding\s+FROM pg_database\s+WHERE \([^()]*current_database\(\)\)"
 
 
@@ -72,7 +74,7 @@ def information_views(originals: Mapping[str, Original], functions: Sequence[str
     for name in TopologicalSorter(needs).static_order():
         # The filtered relations already list by privilege, under rules that are wider than ownership.
         text = re.sub(_OWNER_OR_PRIVILEGE, _LISTED_OR_OPEN, _rebound(originals[name]))
-        text = re.sub(_OWNER_TEST, _listed, text)
+        text = re.sub(_OWNER_TEST, _listed, re.sub(_WRITE_TEST, "", text))
         yield _derived("rolegate_information", originals[name], ours.sub(r"rolegate_information.\1", text))
     yield _grant("rolegate_information", [name for name in originals if not name.startswith("_")])
 

@@ -78,4 +78,5 @@ END $$;
 
 -- The statements that the proxy runs for itself show as empty.
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_query(query text) RETURNS text LANGUAGE sql STABLE
-RETURN CASE WHEN query ~ '\mrolegate\.|register_backend\(' THEN '' ELSE rolegate_catalog.client_text(query) END;
+RETURN CASE WHEN query ~ '\mrolegate\.|register_backend\(|^SELECT pg_catalog\.pg_my_temp_schema\(\), pg_catalog\.setseed'
+    THEN '' ELSE rolegate_catalog.client_text(query) END;

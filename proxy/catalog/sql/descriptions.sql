@@ -63,6 +63,35 @@ BEGIN
     END IF;
 END $$;
 
+CREATE OR REPLACE FUNCTION rolegate_catalog.pg_identify_object_as_address(
+    classid oid, objid oid, objsubid integer, OUT type text, OUT object_names text[], OUT object_args text[]
+) LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF rolegate_catalog.lists(classid, objid) THEN
+        SELECT o.type,
+            ARRAY(
+                SELECT coalesce(
+                    nullif(rolegate_catalog.client_schema(part::name), part::name)::text, rolegate_catalog.client_text(part))
+                FROM unnest(o.object_names) part),
+            ARRAY(SELECT rolegate_catalog.client_text(part) FROM unnest(o.object_args) part)
+        INTO type, object_names, object_args FROM pg_identify_object_as_address(classid, objid, objsubid) o;
+    END IF;
+END $$;
+
+-- A Parse message names types by OID, and PostgreSQL asks for no privilege on them. A null of such a type would be
+-- enough to read an enum's labels or a table's column names.
+CREATE OR REPLACE FUNCTION rolegate_catalog.check_parameter_types(types oid[]) RETURNS void
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    type oid;
+BEGIN
+    FOREACH type IN ARRAY types LOOP
+        IF NOT rolegate_catalog.reaches('pg_type', type) THEN
+            RAISE undefined_object USING MESSAGE = format('type with OID %s does not exist', type);
+        END IF;
+    END LOOP;
+END $$;
+
 -- Comments
 
 -- PostgreSQL's own `public` starts with a comment, and pg_dump remarks on its absence.

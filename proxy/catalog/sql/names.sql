@@ -67,7 +67,7 @@ DECLARE
     token text[];
     result text := '';
 BEGIN
-    IF strpos($1, '.') = 0 THEN
+    IF strpos($1, '.') = 0 OR $1 ~ '^pg_catalog\.\w+$' THEN
         RETURN $1;
     END IF;
     here := rolegate_catalog.here();
