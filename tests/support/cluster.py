@@ -1,6 +1,7 @@
 """A real PostgreSQL server for tests."""
 
 import os
+import re
 import secrets
 import shutil
 import signal
@@ -46,6 +47,16 @@ def debian_bin() -> Path:
     if not found:
         pytest.skip("needs Debian's package postgresql")
     return found[0].parent
+
+
+def _programs_of(version: int) -> Path:
+    """That major version's programs if this machine has them, or else the embedded server's."""
+    for folder in (*wheel_bin().parents[1].glob("pginstall*/bin"), *Path("/usr/lib/postgresql").glob("*/bin")):
+        if (folder / "pg_dump").exists():
+            said = subprocess.run([folder / "pg_dump", "--version"], capture_output=True, text=True).stdout
+            if re.search(rf"\(PostgreSQL\) {version}\b", said):
+                return folder
+    return wheel_bin()
 
 
 class Cluster:
@@ -140,7 +151,6 @@ class ExistingCluster(Cluster):
 
     def __init__(self, dsn: str) -> None:
         self.parameters = {name: str(value) for name, value in conninfo_to_dict(dsn).items()}
-        self.programs = Path(os.environ.get("ROLEGATE_TEST_PG_BIN") or wheel_bin())
         self.host = self.parameters.pop("host", "127.0.0.1")
         self.port = int(self.parameters.pop("port", 5432))
         self.user = self.parameters.pop("user", SUPERUSER)
@@ -152,7 +162,8 @@ class ExistingCluster(Cluster):
         return self._password
 
     def start(self) -> None:
-        self.connect().close()
+        # A newer pg_dump writes what an older server can't load.
+        self.programs = Path(os.environ.get("ROLEGATE_TEST_PG_BIN") or _programs_of(self.version))
 
     def close(self) -> None:
         pass
