@@ -29,10 +29,13 @@ pgbench -iq 2>/dev/null
 psql -Xqc "CREATE ROLE teller, reader; GRANT SELECT, INSERT, UPDATE ON TABLE shop.* TO teller" \
      -c "CREATE USER bench IDENTIFIED BY 'acme-secret'; GRANT teller TO bench; GRANT reader TO bench"
 for mode in simple extended prepared; do pgbench -n -t 10 -M $mode -U acme:bench | grep 'actually processed'; done
-psql -X -U acme:bench:reader -c "INSERT INTO orders DEFAULT VALUES" -c "SET SECONDARY ROLE ALL" \
-     -c "INSERT INTO orders DEFAULT VALUES" 2>&1
+insert="INSERT INTO orders DEFAULT VALUES"
+for remedy in "SET ROLE teller" "SET SECONDARY ROLE ALL"; do
+    psql -X -U acme:bench:reader -c "$insert" -c "$remedy" -c "$insert" 2>&1
+done
 psql -Xqc "REVOKE UPDATE ON TABLE shop.* FROM teller"
 pgbench -n -t 1 -U acme:bench 2>&1 || true
+psql -X -U acme:bench -v VERBOSITY=verbose -c 'UPDATE pgbench_accounts SET abalance = 0' 2>&1 || true
 psql -X -U acme:bench -c 'DO $$ BEGIN UPDATE pgbench_accounts SET abalance = 0; END $$' 2>&1 || true
 """
 
@@ -84,13 +87,16 @@ def tell_the_story(terminal: Terminal) -> None:
     done = terminal.shell(f"PATH={programs}:$PATH; export PGHOST={host} PGPORT={port}" + PGBENCH)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count("actually processed: 10/10") == 3
-    assert (
-        'HINT:  Your role "teller" has it: SET ROLE teller, or SET SECONDARY ROLE ALL.\nSET\nINSERT 0 1' in done.stdout
-    )
-    assert 'role "teller" lacks UPDATE' in done.stdout
+    hint = 'HINT:  Your role "teller" has it: SET ROLE teller, or SET SECONDARY ROLE ALL.'
+    assert done.stdout.count(f"{hint}\nSET\nINSERT 0 1") == 2
+    assert re.search('pgbench: error: .*role "teller" lacks UPDATE', done.stdout)
+    assert '42501: permission denied: role "teller" lacks UPDATE' in done.stdout
     assert "permission denied for table pgbench_accounts" in done.stdout
-    _, metrics = fetch(terminal.expect(r"http://\S+/metrics"))
-    assert Metrics(metrics).total("rolegate_decisions_total", account="acme", decision="deny", command="UPDATE") == 1
+    metrics = Metrics(fetch(terminal.expect(r"http://\S+/metrics"))[1])
+    assert metrics.total("rolegate_decisions_total", account="acme", decision="deny", command="UPDATE") == 2
+    # Only the UPDATE in the DO block got as far as PostgreSQL.
+    assert metrics.total("rolegate_upstream_refusals_total", origin="statement") == 0
+    assert metrics.total("rolegate_upstream_refusals_total", origin="procedural") == 1
 
 
 def test_make_run_twice_in_a_fresh_clone(person):

@@ -1,6 +1,7 @@
 """`rolegate serve` with no upstream, as `make run` starts it."""
 
 import os
+import shutil
 import signal
 
 import pytest
@@ -17,7 +18,7 @@ def data(tmp_path):
     Server(tmp_path / "my data", {}).stop(signal.SIGQUIT)
 
 
-def test_the_printed_line_works_across_a_kill_a_crash_and_a_restart(data, tmp_path):
+def test_the_printed_line_works_across_a_kill_a_crash_and_a_restore(data, tmp_path):
     command = [*ROLEGATE, "serve", "--data-dir", data, "--listen", "0", "--metrics-listen", "0"]
     with Terminal(command, tmp_path) as first:
         password = first.expect(r"The password of root is (\S+)")
@@ -39,3 +40,10 @@ def test_the_printed_line_works_across_a_kill_a_crash_and_a_restart(data, tmp_pa
     assert all(line.startswith('{"time"') for line in second.stdout.read_text().splitlines())
     assert "Traceback" not in second.printed()
     assert Server(data, {}).postmaster() is None
+
+    # The backup that the manual describes.
+    original = data.rename(tmp_path / "original")
+    shutil.copytree(original, data)
+    with Terminal(command, tmp_path) as restored:
+        assert restored.psql("TABLE kept").stdout == "42\n"
+        assert "remembered" in restored.psql("SHOW ROLES").stdout
