@@ -214,7 +214,7 @@ ROWS = {
             query(rate("upstream_refusals_total", TENANT, "origin"), "{{origin}}"),
             span=8,
         ),
-        graph("Decision time", "Cache misses, and a sample of hits.", "s", latency(0.5), latency(0.99), span=8),
+        graph("Decision time", "Verdicts reached without asking PostgreSQL.", "s", latency(0.5), latency(0.99), span=8),
         graph(
             "Cache hits",
             "Statements whose shape was known.",

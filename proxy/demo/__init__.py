@@ -46,6 +46,8 @@ def _introduce(settings: Settings, password: str, duration: float) -> None:
     for login, database in (("acme:ann", "shop"), ("acme:admin", "shop"), ("root", "postgres")):
         print(f"  PGPASSWORD={password} {psql_command(settings.listen, login, database)}")
     print("\nAs ann:    UPDATE orders SET quantity = 0;")
-    print("As admin:  SHOW DENIALS;  SHOW SUGGESTED GRANTS FOR legacy;  REVOKE SELECT ON TABLE orders FROM reader;")
+    print("As admin:  SHOW DENIALS;")
+    print("           SHOW SUGGESTED GRANTS FOR legacy;")
+    print("           REVOKE SELECT ON TABLE orders FROM reader;")
     print(f"\nMetrics are at http://{settings.metrics_listen}/metrics")
     print(f"The demo ends after {duration:g} s or on Ctrl-C, and keeps nothing.\n", flush=True)

@@ -120,5 +120,7 @@ def _latencies(buckets: Counter[Key], seconds: float) -> str:
     counts = list(accumulate(buckets[str(bucket),] for bucket in range(len(bounds))))
     lines = [f'_bucket{{le="{bound}"}} {count}' for bound, count in zip(bounds, counts, strict=True)]
     lines += [f"_count {counts[-1]}", f"_sum {seconds}"]
-    heading = _heading(name, "histogram", "Time to judge a statement: every cache miss, and a sample of the hits.")
+    heading = _heading(
+        name, "histogram", "Time to judge a statement without asking PostgreSQL. Cache hits are sampled."
+    )
     return heading + "".join(f"rolegate_{name}{line}\n" for line in lines)
