@@ -63,7 +63,8 @@ def test_the_doctor_reports_and_repairs_each_kind_of_difference(own_gate):
                    SELECT p.kind || '_' || p.name, p.upstream FROM rolegate.principal p JOIN d USING (account_id)
                    WHERE p.name IS NOT NULL AND coalesce(p.database_id, d.id) = d.id
                    UNION ALL SELECT 'schema', s.upstream FROM rolegate.schema s JOIN d ON d.id = s.database_id
-                   UNION ALL SELECT 'prefix', prefix FROM rolegate.secret UNION ALL SELECT 'home', current_database()""",
+                   UNION ALL SELECT 'prefix', prefix FROM rolegate.secret
+                   UNION ALL SELECT 'home', current_database()""",
                 [tenant.name],
             ).fetchall()
         )
