@@ -121,6 +121,16 @@ UNION ALL
 SELECT format('extension %I is in schema %I, which the account will not see. Name it with --shared-schema', extname, nspname)
 FROM pg_extension JOIN schema s ON s.oid = extnamespace WHERE NOT taken
 UNION ALL
+SELECT format('%s may keep its owner %I, and then runs functions that the account can redefine with that role''s rights',
+              name, pg_get_userbyid(relowner))
+FROM relation r
+WHERE taken AND NOT starts_with(pg_get_userbyid(relowner), $2 || '_')
+  AND EXISTS (SELECT FROM relation WHERE NOT taken OR relowner <> r.relowner)
+  AND (relkind <> 'v' AND relhasrules
+       OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = r.oid AND NOT tgisinternal) AND EXISTS (
+           SELECT FROM pg_constraint WHERE conrelid = r.oid AND contype = 'f'
+           AND (confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd'))))
+UNION ALL
 SELECT format('%s reaches outside the database', name) FROM relation WHERE taken AND relkind = 'f'
 UNION ALL
 SELECT format('%s has row-level security: users in OBSERVE mode pass it as its owner does, and policies that name '

@@ -1,0 +1,131 @@
+"""`rolegate adopt` and `rolegate release`: the plan, locks, interruption and mistakes."""
+
+import signal
+import subprocess
+from itertools import takewhile
+
+import psycopg
+import pytest
+
+from tests.e2e.adopt.legacy import PASSWORD
+from tests.support.gate import environment
+from tests.support.waiting import eventually
+
+RISKY = """
+    CREATE TABLE notices (author name DEFAULT current_user);
+    GRANT SELECT ON notices TO PUBLIC;
+    GRANT CREATE ON SCHEMA public TO PUBLIC;
+    ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO PUBLIC;
+    CREATE TABLE rows (); ALTER TABLE rows ENABLE ROW LEVEL SECURITY;
+    CREATE FUNCTION anything() RETURNS int SECURITY DEFINER RETURN 1;
+    CREATE FUNCTION raw(int) RETURNS int LANGUAGE internal AS 'int4abs';
+    CREATE FUNCTION who() RETURNS name LANGUAGE sql AS 'SELECT session_user';
+    CREATE FUNCTION tables() RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM pg_class';
+    CREATE FUNCTION harmless() RETURNS void LANGUAGE sql AS 'SELECT FROM pg_sleep(0)';
+    CREATE VIEW inventory AS SELECT relname FROM pg_class;
+    CREATE SCHEMA other; CREATE TABLE other.ledger (); CREATE VIEW peek AS TABLE other.ledger;
+    CREATE TABLE tree (id int PRIMARY KEY, parent int REFERENCES tree ON DELETE CASCADE);
+    CREATE TRIGGER lazy BEFORE UPDATE ON tree FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger();
+    GRANT SELECT ON rows TO {report}, {barred};
+    REVOKE CONNECT ON DATABASE DB FROM PUBLIC; GRANT CONNECT ON DATABASE DB TO {report}, {stranger};
+"""
+WARNINGS = (
+    "PUBLIC has SELECT on table public.notices",
+    "PUBLIC has CREATE on schema public",
+    "PUBLIC has EXECUTE on 5 of the functions",
+    "grant to PUBLIC",
+    "public.anything() is SECURITY DEFINER: it runs with the rights of the superuser",
+    "public.raw(integer) is written in internal",
+    "public.who() uses current_user or session_user",
+    "a default of table public.notices uses current_user",
+    "public.tables() seems to read the system catalog",
+    "view public.inventory reads the system catalog",
+    "view public.peek reads table other.ledger, which is outside",
+    "table public.rows has row-level security",
+    "table public.tree may keep its owner",
+    "_report doesn't own every table",
+)
+
+
+def test_a_dry_run_prints_the_plan_and_the_warnings_and_changes_nothing(legacy):
+    for role in ("report", "barred", "stranger"):
+        legacy.role(role)
+    legacy.script(RISKY.replace("DB", legacy.name), None)
+    before = legacy.state()
+
+    plan = legacy.run("adopt", "--schema", "public", "--dry-run")
+    warnings = "\n".join(line for line in plan.splitlines() if line.startswith("  warning: "))
+    assert [words for words in WARNINGS if words not in warnings] == []
+    assert "schema public goes to the admin role: 5 functions, 3 tables, 2 views" in plan
+    assert f"user {legacy['report']}, in OBSERVE mode, with the empty role {legacy['report']}_role" in plan
+    assert [word for word in ("harmless", "_barred", "_stranger", "SCRAM-SHA", PASSWORD) if word in plan] == []
+    assert legacy.state() == before
+    with legacy.gate.connect() as root:
+        assert root.execute(f"SHOW ACCOUNTS LIKE '{legacy.name}'").fetchall() == []
+
+
+@pytest.mark.parametrize(
+    ("verb", "options", "complaint"),
+    [
+        ("adopt", ("--database", "nowhere"), 'no database "nowhere"'),
+        ("adopt", ("--database", "template1"), "is a template"),
+        ("adopt", ("--database", "HOME"), "is Rolegate's own"),
+        ("adopt", ("--database", "postgres", "--schema", "nowhere"), 'no schema "nowhere"'),
+        ("adopt", ("--database", "postgres", "--schema", "public", "--shared-schema", "public"), "can't be both"),
+        ("release", ("--database", "postgres"), "has not adopted"),
+    ],
+)
+def test_a_mistake_is_one_line(gate, verb, options, complaint):
+    done = gate.run(verb, "--account", "mistaken", *(option.replace("HOME", gate.home) for option in options))
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
+    assert complaint in done.stderr
+
+
+def start(legacy, verb):
+    return subprocess.Popen(legacy.command(verb), env=environment(), stdout=subprocess.PIPE, text=True)
+
+
+def wait_until_it_queues_for(legacy, table):
+    query = "SELECT FROM pg_locks WHERE relation = %s::regclass AND NOT granted"
+    eventually(lambda: legacy.superuser.execute(query, [table]).rowcount, 90, f"a wait for {table}")
+
+
+def test_a_locked_table_holds_up_no_reader_and_a_killed_run_is_finished_by_the_next(legacy):
+    legacy.role("boss", f"SUPERUSER LOGIN PASSWORD '{PASSWORD}'")
+    legacy.script("CREATE TABLE busy ();" + "".join(f"CREATE TABLE t{number} ();" for number in range(110)))
+    legacy.script("CREATE TABLE minutes ()", "boss")
+    before, holder, reader = legacy.state(), legacy.direct(), legacy.direct()
+    # Far above the lock timeout, but a wait that had none would reach it.
+    reader.execute("SET statement_timeout = '8s'")
+
+    with holder.transaction():
+        holder.execute("TABLE busy")
+        for how, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
+            with start(legacy, "adopt") as adopt:
+                try:
+                    said = "".join(takewhile(lambda line: line != "Waiting for table public.busy\n", adopt.stdout))
+                    assert how is signal.SIGKILL or "Handed over 100 of 112 objects" in said
+                    wait_until_it_queues_for(legacy, "busy")
+                    reader.execute("TABLE busy; TABLE t0; TABLE t109")
+                finally:
+                    adopt.send_signal(how)
+            assert adopt.returncode == status
+        with pytest.raises(psycopg.OperationalError, match="password authentication failed"):
+            legacy.proxied()
+
+    assert "Handed over 1 object\n" in legacy.run("adopt")
+    for role in ("app", "boss"):
+        legacy.proxied(role).execute("TABLE busy; TABLE t109; TABLE minutes")
+    legacy.admin().execute(f"ALTER USER {legacy['app']} ENFORCE")
+    assert "keeps its password and its ENFORCE mode" in legacy.run("adopt")
+
+    with holder.transaction():
+        holder.execute("TABLE busy")
+        with start(legacy, "release") as release:
+            try:
+                wait_until_it_queues_for(legacy, "busy")
+                reader.execute("TABLE busy; TABLE t0; TABLE t109")
+            finally:
+                release.kill()
+    legacy.run("release")
+    assert legacy.state() == before
