@@ -10,7 +10,7 @@ from proxy.wall.upstream import Connection, identifier, literal
 
 _SCRIPTS = (
     *("roles", "objects", "drift", "strays", "schemas", "transfers", "adoption", "release"),
-    *("triggers", "commit", "sequences", "access"),
+    *("triggers", "commit", "sequences", "borrowing", "access"),
 )
 
 _CURRENT = """

@@ -10,11 +10,12 @@ from policy.decision import Decision, decide
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlError
 from policy.needs import Demands, Need
 from policy.objects import Catalog
-from policy.sql import Resolution, resolve
+from policy.sql import Effect, Resolution, resolve
 from policy.sql.shape import shape
 from proxy.session.judge.cache import ENTRY_BYTES, LARGEST_TEXT, Context, Known
 from proxy.session.judge.compiler import Administrative, Compiled, Script, Sql, compile_text
 from proxy.session.judge.lookups import Lookups
+from proxy.session.judge.pins import pins
 from proxy.session.judge.plan import Plan
 from proxy.session.judge.workshop import INLINE_BYTES
 from proxy.session.relay.link import Link
@@ -154,6 +155,19 @@ class Judge:
         """Judge prepared statements as things stand now."""
         await self._state.settle()
         return self.again_at_once(parts, self._state.current_context()) or await self.again(parts, {})
+
+    async def borrow(self, plan: Plan) -> Plan:
+        """Take on the rights that a plan borrows. PostgreSQL won't check it again, so nothing cached will do."""
+        state = self._state
+        if not plan.borrows or self._link.replies.failed or state.borrowed is plan.parts:
+            return plan
+        state.doubt(Effect.SETTINGS)
+        await state.settle()
+        known: Known = {}
+        fresh = await self.again(plan.parts, known)
+        if fresh.borrows:
+            await state.borrow(plan.parts, pins(known, state.actor))
+        return fresh
 
     def require(self, demands: Demands) -> None:
         decision = decide(self._state.actor, demands)

@@ -74,7 +74,7 @@ class Extended:
             plan = await self._judge_again(prepared)
             if plan.borrows and not self._replies.failed:
                 # Not at Execute: CREATE INDEX CONCURRENTLY must be the first thing that its pipeline executes.
-                await self._state.borrow()
+                await self._judge.borrow(plan)
                 prepared.context = self._state.current_context()
             self._forwarder.allowed_bind(portal, prepared, plan.bound)
         self._link.send(frame)
@@ -94,7 +94,8 @@ class Extended:
             self._link.send(frame, plan.executed if plan else owed.CONTINUATION)
             return
         plan = prepared.plan
-        if not (plan and plan.borrows and self._state.borrowed and prepared.context is self._state.current_context()):
+        lent = self._state.borrowed is prepared.parts and prepared.context is self._state.current_context()
+        if plan is None or not lent:
             plan = await self._judge_again(prepared)
         if plan.executed.reads_rows:
             statements.own_portals[name] = OwnPortal(prepared)

@@ -36,8 +36,7 @@ class Runner:
         """Send an allowed statement. Returns its closing tag, which the client has yet to be given."""
         if Effect.EXECUTE in plan.effects and not self._link.replies.failed:
             plan = await self._with_prepared(plan.parts[0])
-        if plan.borrows and not self._link.replies.failed:
-            await self._state.borrow()
+        plan = await self._judge.borrow(plan)
         self._forwarder.note(plan)
 
         async def send() -> Exchange:

@@ -4,7 +4,8 @@ REVOKE ALL ON ALL FUNCTIONS IN SCHEMA rolegate_wall FROM PUBLIC;
 GRANT USAGE ON SCHEMA rolegate_wall TO PUBLIC;
 GRANT EXECUTE ON FUNCTION
     rolegate_wall.check_command, rolegate_wall.settle_command, rolegate_wall.check_drop,
-    rolegate_wall.sequence_owner, rolegate_wall.current_role_setting, rolegate_wall.role_to_resume
+    rolegate_wall.sequence_owner, rolegate_wall.current_role_setting, rolegate_wall.role_to_resume,
+    rolegate_wall.take_turn, rolegate_wall.pins, rolegate_wall.hold_pins, rolegate_wall.check_pins
 TO PUBLIC;
 
 REVOKE ALL ON FUNCTION rolegate.create_schema, rolegate.rename_schema, rolegate.login_altered FROM PUBLIC;

@@ -1,0 +1,73 @@
+"""A statement that borrows an owner's rights has no second wall, so it must run on the tables that were judged."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import psycopg
+import pytest
+
+from tests.support.refusals import denied, refused_upstream
+from tests.support.waiting import eventually
+
+QUOTES_A_ROW = ["ALTER TABLE open ADD CHECK (word::int > 0)", "CREATE INDEX CONCURRENTLY ON open ((word::int))"]
+
+
+@pytest.fixture
+def fitter(tenant):
+    connection = tenant.user("fitter", "fitters")
+    tenant.admin.execute("""
+        CREATE SCHEMA front; CREATE SCHEMA back;
+        CREATE TABLE open (word text);
+        CREATE TABLE secret AS SELECT 'swordfish' AS word;
+        CREATE TABLE front.secret AS TABLE secret;
+        CREATE TABLE back.open AS TABLE secret;
+        GRANT ALTER TABLE, DROP TABLE ON DATABASE shop TO fitters;
+        GRANT SELECT, INDEX ON TABLE open TO fitters
+    """)
+    connection.execute("SET search_path = front, public, back")
+    return connection
+
+
+@pytest.mark.parametrize("statement", QUOTES_A_ROW)
+@pytest.mark.parametrize(
+    "switch",
+    [
+        "ALTER TABLE open RENAME TO gone; ALTER TABLE secret RENAME TO open",
+        "LOCK open IN ACCESS SHARE MODE; ALTER TABLE front.secret RENAME TO open",
+        "DROP TABLE open",
+    ],
+)
+def test_a_name_cannot_be_switched_while_the_statement_waits(tenant, fitter, switch, statement):
+    accomplice = tenant.connect("fitter")
+    accomplice.execute(f"BEGIN; {switch}")
+    waiting = "SELECT count(*) FROM pg_locks WHERE pid = %s AND NOT granted", [fitter.info.backend_pid]
+    with ThreadPoolExecutor() as pool, tenant.gate.upstream() as server:
+        attempt = pool.submit(fitter.execute, statement, binary="INDEX" in statement)
+        eventually(lambda: attempt.done() or server.execute(*waiting).fetchone()[0])
+        accomplice.execute("COMMIT")
+        with refused_upstream(sqlstate="40001"):
+            attempt.result()
+
+
+def test_an_old_snapshot_does_not_hide_a_switch(tenant, fitter):
+    fitter.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    tenant.connect("fitter").execute("ALTER TABLE front.secret RENAME TO open")
+    with refused_upstream(sqlstate="40001"):
+        fitter.execute(QUOTES_A_ROW[0])
+
+
+def test_a_path_that_a_cursor_changed_is_followed(fitter):
+    fitter.execute("BEGIN; DECLARE c CURSOR FOR SELECT set_config('search_path', 'back', false)")
+    fitter.execute("TABLE open")
+    fitter.execute("FETCH c")
+    with denied("SELECT", "back.open"):
+        fitter.execute(QUOTES_A_ROW[0])
+
+
+@pytest.mark.parametrize("binary", [False, True], ids=["simple", "extended"])
+@pytest.mark.parametrize("statement", QUOTES_A_ROW)
+def test_an_undisturbed_statement_runs(tenant, fitter, statement, binary):
+    tenant.admin.execute("INSERT INTO open VALUES ('public')")
+    with pytest.raises(psycopg.errors.InvalidTextRepresentation, match='"public"'):
+        fitter.execute(statement, binary=binary)
+    tenant.admin.execute("DELETE FROM open")
+    fitter.execute(statement, binary=binary)
