@@ -23,7 +23,7 @@ WORDED_TYPES = frozenset({"name", "text", "bytea", "pg_node_tree"})
 
 _OWNER_TEST = r"pg_has_role\(((?:[\w.]|COALESCE\([^()]*\))+), 'USAGE'::text\)"
 _OWNER_OR_PRIVILEGE = r"pg_has_role\(c\.relowner, 'USAGE'::text\)(?= OR has_\w+_privilege\([^()]*'SELECT)"
-_LISTED_OR_OPEN = f"c.relowner <> 10 OR c.relname !~ '^(_.*|transforms|{'|'.join(sorted(UNREADABLE))})$'"
+_LISTED_OR_OPEN = f"c.relowner <> 10 OR c.relname !~ '^(_.*|transforms|sql_parts|{'|'.join(sorted(UNREADABLE))})$'"
 """Spares the thousands of built-in columns a call each to a replaced privilege function."""
 _WRITE_TEST = r" OR has_(table|any_column)_privilege\(r\.oid, 'INSERT[^()]*\)"
 """Tenants' tables have passed by then, and nobody writes to the built-in ones."""
@@ -129,6 +129,11 @@ def _filtered(original: Original, rule: Filtered) -> Iterator[str]:
 
 def _expression(original: Original, rule: Filtered, column: str) -> str:
     value = f't."{column}"'
+    type_ = original.columns.get(column)
+    if type_ in WORDED_TYPES and not original.definition:
+        # A client's condition on the bare column could use its index and statistics, which cover every tenant, or be
+        # tested before the filter. That would cost more with each tenant, and EXPLAIN would tell of the others' words.
+        value = f"CASE WHEN {value} IS NOT NULL THEN {value} WHEN rolegate_catalog.ballast() THEN NULL END"
     identity = f"'pg_catalog.{original.name}'::regclass"
     if column in rule.columns:
         return rule.columns[column].format(value)
@@ -137,7 +142,6 @@ def _expression(original: Original, rule: Filtered, column: str) -> str:
     if column in ACLS:
         owner, kind = ACLS[column]
         return f"CASE WHEN t.oid >= 16384 THEN rolegate_catalog.client_acl({value}, t.{owner}, {kind}) END"
-    type_ = original.columns[column]
     if type_ == "aclitem[]":
         return "NULL"
     if type_ == "oid" and column.endswith("owner"):
@@ -145,10 +149,6 @@ def _expression(original: Original, rule: Filtered, column: str) -> str:
     if type_ == "oid" and column.endswith("namespace"):
         return f"""CASE {value} WHEN 'rolegate_extensions'::regnamespace::oid
             THEN rolegate_catalog.extension_schema({identity}, t.oid) ELSE {value} END"""
-    if type_ in WORDED_TYPES:
-        # A condition on the bare column could use its index and its statistics, which cover every tenant. That would
-        # cost more with each tenant, and the row counts of EXPLAIN would tell of the others' words.
-        value = f"CASE WHEN {value} IS NOT NULL THEN {value} END"
     return rule.other_columns.format(value)
 
 

@@ -14,6 +14,10 @@ BEGIN
     ), 0);
 END $$;
 
+-- PostgreSQL tests the cheapest condition first. This makes an expression look dearer than any view's filter.
+CREATE OR REPLACE FUNCTION rolegate_catalog.ballast() RETURNS boolean LANGUAGE plpgsql STABLE COST 20
+AS 'BEGIN RETURN false; END';
+
 CREATE OR REPLACE FUNCTION rolegate_catalog.system_schemas() RETURNS oid[] LANGUAGE sql STABLE
 RETURN ARRAY['pg_catalog'::regnamespace, 'pg_toast'::regnamespace, 'information_schema'::regnamespace]::oid[];
 

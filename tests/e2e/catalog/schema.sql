@@ -37,7 +37,7 @@ CREATE TABLE zz_child (zz_b int) INHERITS (zz_parent);
 CREATE VIEW zz_report AS
     SELECT c.zz_name, o.zz_number, 'zz'::text AS zz_word
     FROM zz_customers c JOIN "Zz sales".zz_orders o ON o.zz_customer = c.zz_id;
-CREATE VIEW zz_tables AS SELECT relname FROM pg_class WHERE relname LIKE 'zz%';
+CREATE VIEW zz_tables AS SELECT DISTINCT relname FROM pg_class WHERE relname LIKE 'zz%';
 CREATE MATERIALIZED VIEW "Zz sales".zz_totals AS SELECT count(*) AS zz_count FROM zz_customers;
 CREATE FUNCTION zz_touch() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN

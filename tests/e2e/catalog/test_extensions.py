@@ -93,7 +93,8 @@ def test_a_cascade_drops_every_kind_of_dependent(tenant, extension):
     assert tenant.admin.execute(left).fetchone() == (["pair", "t"], 0, None, None)
 
 
-def test_an_extension_is_dumped_in_the_schema_it_was_asked_for(cluster, tenant, extension):
+@pytest.mark.parametrize("dedicated", [False, True])
+def test_an_extension_is_dumped_and_restored_in_its_schema(cluster, tenant, new_tenant, extension, dedicated):
     tenant.admin.execute(f"CREATE SCHEMA tools; CREATE EXTENSION {extension.name} SCHEMA tools")
     tenant.admin.execute(f"CREATE TABLE things (v tools.{extension.name}[])")
     dump = run(cluster.bin("pg_dump"), "-d", tenant.dsn())
@@ -101,6 +102,37 @@ def test_an_extension_is_dumped_in_the_schema_it_was_asked_for(cluster, tenant, 
     assert f"CREATE EXTENSION IF NOT EXISTS {extension.name} WITH SCHEMA tools;" in dump.stdout
     assert f"v tools.{extension.name}[]" in dump.stdout
     assert "CREATE FUNCTION" not in dump.stdout
+
+    other = new_tenant(dedicated=dedicated)
+    restored = other.psql("--set=ON_ERROR_STOP=1", input=dump.stdout)
+    assert (restored.returncode, restored.stderr) == (0, "")
+    assert seen(other.admin, extension) == [("tools",), ("tools",)]
+
+
+@pytest.mark.parametrize("dedicated", [False, True])
+def test_a_comment_on_an_extension_reaches_no_other_database(new_tenant, extension, dedicated):
+    admin = new_tenant(dedicated=dedicated).admin
+    warnings = []
+    admin.add_notice_handler(lambda notice: warnings.append(notice.message_primary))
+    with refused_upstream("does not exist", sqlstate="42704"):
+        admin.execute(f"COMMENT ON EXTENSION {extension.name} IS 'mine'")
+    admin.execute(f"CREATE EXTENSION {extension.name}")
+    admin.execute(f"COMMENT ON EXTENSION {extension.name} IS 'mine'")
+    query = "SELECT obj_description(oid, 'pg_extension') = 'mine' FROM pg_extension WHERE extname = %s"
+    assert admin.execute(query, [extension.name]).fetchone() == (dedicated,)
+    assert any("keeps its comment" in warning for warning in warnings) != dedicated
+
+
+def test_every_extension_on_the_default_list_can_be_created_and_changes_nothing_for_others(tenant, new_tenant):
+    bystander = new_tenant().admin
+    names = [name for (name,) in tenant.admin.execute("SELECT name FROM pg_available_extensions")]
+    for name in names:
+        tenant.admin.execute(f'CREATE EXTENSION IF NOT EXISTS "{name}" CASCADE')
+    assert {name for (name,) in tenant.admin.execute("SELECT extname FROM pg_extension")} == set(names)
+    assert bystander.execute("SELECT extname FROM pg_extension").fetchall() == [("plpgsql",)]
+    # intarray's operators refuse nulls, and make those of smallint[] ambiguous.
+    query = "SELECT ARRAY[1, NULL] @> ARRAY[1], ARRAY[1::int2] && ARRAY[2::int2], ARRAY[1] <@ ARRAY[1, NULL]"
+    assert bystander.execute(query).fetchone() == (True, False, True)
 
 
 def test_creating_an_extension_rolls_back(tenant, extension):

@@ -36,6 +36,10 @@ PSQL_COMMANDS = [
     r"\dd",
     r"\dp",
     r"\dx",
+    r"\dx+",
+    r"\dA+",
+    r"\dconfig search_path",
+    r"\d+ pg_class",
     r"\sf zz_touch",
     r"\sf+ zz_clear",
     r'\sf "Zz sales".zz_count(public.zz_mood)',
@@ -99,7 +103,8 @@ def completed(cluster, dsn, typed):
     [
         ("SELECT * FROM zz_cu", "zz_customers"),
         ("SELECT * FROM public.zz_rep", "zz_report"),
-        ('UPDATE "Zz sales".zz_or', "zz_orders"),
+        ("UPDATE zz_pa", "zz_parent"),
+        ("SELECT * FROM information_schema.key_col", "key_column_usage"),
         ("ALTER TABLE zz_customers DROP COLUMN zz_na", "zz_name"),
         ("DROP SCHEMA pub", "public"),
         ("DROP FUNCTION zz_to", "zz_touch"),
@@ -112,9 +117,17 @@ def test_tab_completes_as_it_does_on_plain_postgresql(cluster, mirror, typed, en
     assert completed(cluster, mirror.proxied, typed) == expected
 
 
-def test_pg_dump_writes_the_same_text(cluster, mirror):
+def test_tab_completes_the_accounts_own_databases_and_roles(cluster, tenant, marked_neighbour):
+    assert completed(cluster, tenant.dsn(), r"\c s").endswith("shop")
+    assert completed(cluster, tenant.dsn(), "DROP ROLE acc").endswith("accountadmin")
+    for typed in r"\c xyz", "DROP ROLE xyz":
+        assert marked_neighbour.marker not in completed(cluster, tenant.dsn(), typed)
+
+
+@pytest.mark.parametrize("options", [[], ["--quote-all-identifiers", "--clean"]], ids=["plain", "quoted"])
+def test_pg_dump_writes_the_same_text(cluster, mirror, options):
     def dump(dsn):
-        done = run(cluster.bin("pg_dump"), "-d", dsn)
+        done = run(cluster.bin("pg_dump"), "-d", dsn, *options)
         assert (done.returncode, done.stderr) == (0, "")
         return [line for line in done.stdout.splitlines() if not re.match(r"\\(un)?restrict ", line)]
 
@@ -122,7 +135,8 @@ def test_pg_dump_writes_the_same_text(cluster, mirror):
 
 
 def views_of(mirror, schema):
-    query = f"SELECT viewname FROM pg_views WHERE schemaname = '{schema}' AND viewname !~ '^_' ORDER BY 1"
+    query = f"""SELECT relname FROM pg_class
+        WHERE relnamespace = '{schema}'::regnamespace AND relkind = 'v' AND has_table_privilege(oid, 'SELECT')"""
     return [name for (name,) in mirror.rows(query)[1]]
 
 
@@ -166,6 +180,16 @@ def test_information_schema_has_the_same_rows_about_the_tenants_objects(mirror):
             pg_has_role('pg_database_owner', 'usage'), has_sequence_privilege('"Zz sales".zz_numbers', 'usage')""",
         "SELECT pg_relation_size('public.zz_customers'), pg_database_size(current_database()) > 0",
         "SELECT level, isleaf, relid::regclass::text FROM pg_partition_tree('zz_events') ORDER BY 3",
+        "SELECT token, dictionary::text, lexemes FROM ts_debug('public.zz_search', 'Dogs')",
+        """SELECT set_config('default_text_search_config', lower('PUBLIC.zz_search'), true),
+            current_setting('default_text_search_config'), current_setting('rolegate.database', true)""",
+        """SELECT information_schema._pg_truetypid(a.*, t.*)::regtype::text
+            FROM pg_attribute a JOIN pg_type t ON t.oid = atttypid WHERE attname = 'zz_code'""",
+        """SELECT table_name, count(*) FROM information_schema.columns
+            WHERE table_schema = 'pg_catalog' AND table_name <> 'pg_subscription'  -- whose secret column is empty here
+            GROUP BY 1 ORDER BY 1""",
+        "SELECT pg_stat_get_analyze_count('zz_customers'::regclass), pg_stat_get_function_calls('zz_add'::regproc)",
+        """SELECT pg_identify_object_as_address('pg_proc'::regclass, '"Zz sales".zz_count'::regproc, 0)::text""",
         "SELECT current_schema(), current_schemas(true), current_setting('search_path')",
         """SELECT set_config('search_path', '"Zz sales", public', true), current_schemas(false),
             (SELECT setting FROM pg_settings WHERE name = 'search_path')""",

@@ -12,6 +12,7 @@ OBJECTS = """
     INSERT INTO salaries SELECT n, 5000 FROM generate_series(1, 10) n;
     ANALYZE salaries
 """
+UNUSED_OID = 4000000001
 EVERYTHING = {"orders", "orders_pkey", "orders_id_seq", "salaries", "salaries_pkey", "totals", "raise"}
 
 
@@ -79,6 +80,24 @@ def test_grants_and_owners_are_in_the_accounts_terms(tenant):
 
     tenant.admin.execute('ALTER TABLE salaries OWNER TO "Sales team"')
     assert column(tenant.admin, "SELECT tableowner FROM pg_tables WHERE tablename = 'salaries'") == ["Sales team"]
+
+
+@pytest.mark.parametrize(
+    ("creation", "target"),
+    [
+        ("CREATE COLLATION c (locale = 'C')", "COLLATION public.c"),
+        ("CREATE TEXT SEARCH DICTIONARY d (template = simple)", "TEXT SEARCH DICTIONARY d"),
+        (f"SELECT lo_create({UNUSED_OID})", f"LARGE OBJECT {UNUSED_OID}"),
+    ],
+)
+def test_what_cannot_be_transferred_may_only_be_given_to_its_owner(tenant, new_tenant, creation, target):
+    tenant.admin.execute(creation)
+    tenant.admin.execute("CREATE ROLE clerk")
+    tenant.admin.execute(f"ALTER {target} OWNER TO accountadmin")
+    with refused_upstream("another owner", sqlstate="0A000"):
+        tenant.admin.execute(f"ALTER {target} OWNER TO clerk")
+    with refused_upstream("does not exist", sqlstate="42704"):
+        new_tenant().admin.execute(f"ALTER {target} OWNER TO accountadmin")
 
 
 def test_the_servers_roles_and_databases_do_not_exist(gate, tenant):

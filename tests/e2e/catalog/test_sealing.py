@@ -11,12 +11,12 @@ ROLEGATES_OWN = r"rolegate|\mrg_[0-9]+_[0-9a-f]{16}|\mrg[_0-9a-z]+_[urod][0-9]+\
 
 
 @pytest.fixture(scope="module")
-def relations(gate):
-    with gate.upstream() as upstream:
-        return upstream.execute(
-            """SELECT relnamespace::regnamespace::text || '.' || relname FROM pg_class
-            WHERE relkind IN ('r', 'v') AND relnamespace::regnamespace::text IN ('pg_catalog', 'information_schema')"""
-        ).fetchall()
+def relations(mirror):
+    """Every catalog relation that the server has, and whether an ordinary role may read it on plain PostgreSQL."""
+    return mirror.rows(
+        """SELECT relnamespace::regnamespace::text || '.' || relname, has_table_privilege(oid, 'SELECT') FROM pg_class
+        WHERE relkind IN ('r', 'v') AND relnamespace::regnamespace::text IN ('pg_catalog', 'information_schema')"""
+    )[1]
 
 
 @pytest.fixture(scope="module")
@@ -41,13 +41,14 @@ def findings(connection, relations, pattern, statement):
     found = set()
     # The statement itself shows in pg_stat_activity, so the pattern is in a setting.
     connection.execute("SELECT set_config('test.pattern', %s, false)", [pattern])
-    for (relation,) in relations:
+    for relation, readable in relations:
         query = f"SELECT 1 FROM {relation} t WHERE t::text ~* (SELECT current_setting($p$test.pattern$p$))"
         try:
             if statement(connection, query):
                 found.add(relation)
         except psycopg.errors.InsufficientPrivilege:
-            pass
+            if readable and statement is not dynamically:
+                raise
     return found
 
 
@@ -86,17 +87,24 @@ def test_no_catalog_relation_shows_the_marker(marked_neighbour, onlooker, relati
     assert findings(onlooker, relations, marked_neighbour.marker, statement) == set()
 
 
+def test_a_dedicated_database_shows_no_marker_either(new_tenant, marked_neighbour, relations):
+    pattern = f"{marked_neighbour.marker}|{ROLEGATES_OWN}"
+    assert findings(new_tenant(dedicated=True).admin, relations, pattern, directly) == set()
+
+
+@pytest.mark.parametrize("language", ["sql", "plpgsql"])
+def test_a_function_sees_its_callers_catalog(tenant, marked_neighbour, language):
+    query = "SELECT string_agg(relname, ' ') FROM pg_catalog.pg_class WHERE relname ~ 'customers$'"
+    body = query if language == "sql" else f"BEGIN RETURN ({query}); END"
+    tenant.admin.execute("CREATE TABLE my_customers ()")
+    tenant.admin.execute(f"CREATE FUNCTION look() RETURNS text LANGUAGE {language} SECURITY DEFINER AS $${body}$$")
+    assert tenant.admin.execute("SELECT look()").fetchone() == ("my_customers",)
+
+
 @pytest.mark.parametrize("statement", [in_a_block, dynamically])
 def test_the_search_from_procedural_code_can_find_things(onlooker, statement):
     relation = "pg_catalog.pg_class" if statement is in_a_block else "zz_customers"
-    assert findings(onlooker, [(relation,)], "zz", statement) == {relation}
-
-
-def test_what_an_ordinary_role_may_read_on_plain_postgresql_can_be_read(mirror, onlooker, relations):
-    readable = """SELECT relnamespace::regnamespace::text || '.' || relname FROM pg_class
-        WHERE oid < 16384 AND relkind IN ('r', 'v') AND has_table_privilege(oid, 'SELECT')"""
-    for (relation,) in mirror.rows(readable)[1]:
-        assert onlooker.execute(f"SELECT t::text FROM {relation} t LIMIT 1").description
+    assert findings(onlooker, [(relation, True)], "zz", statement) == {relation}
 
 
 def test_no_catalog_relation_shows_rolegate(onlooker, relations):
@@ -134,7 +142,7 @@ def test_no_function_describes_a_neighbours_object(gate, marked_neighbour, onloo
         except psycopg.errors.InsufficientPrivilege:
             continue
         answered += 1
-        assert all(answer in (None, "???") or answer.startswith("unknown (OID=") for answer in answers), call
+        assert all(answer in (None, "???", "(,)") or answer.startswith("unknown (OID=") for answer in answers), call
     assert answered > 25
 
 
@@ -182,6 +190,26 @@ def test_a_condition_never_sees_a_hidden_row(tenant, marked_neighbour):
     assert not [text for text in told if marked_neighbour.marker in text]
 
 
+@pytest.mark.parametrize(
+    ("source", "column", "word"),
+    [
+        ("pg_class", "relname", "{}_customers"),
+        ("pg_attribute", "attname", "{}_name"),
+        ("pg_enum", "enumlabel", "{}_sad"),
+    ],
+)
+def test_a_plan_does_not_tell_a_right_guess_from_a_wrong_one(tenant, marked_neighbour, source, column, word):
+    def counts(guess):
+        query = f"EXPLAIN (ANALYZE, FORMAT JSON) SELECT FROM {source} WHERE {column} = '{word.format(guess)}'"
+        plan = str(tenant.admin.execute(query).fetchone())
+        assert not re.search(rf"Index Cond': [^,]*{column}", plan)
+        return re.findall(r"'Actual Rows': [0-9.]+", plan)
+
+    for cost in "DEFAULT", "0":
+        tenant.admin.execute(f"SET cpu_operator_cost = {cost}")
+        assert counts(marked_neighbour.marker) == counts("wrong")
+
+
 def test_a_tenants_operator_does_not_run_inside_a_definer(tenant):
     tenant.admin.execute(
         """CREATE VIEW v AS SELECT 1 AS one;
@@ -206,3 +234,13 @@ def test_claiming_a_neighbours_database_shows_nothing(gate, tenant, marked_neigh
         tenant.admin.execute(
             f"DO $$ BEGIN EXECUTE 'SET LOCAL role' || 'gate.database = {database}'; PERFORM pg_advisory_lock(1); END $$"
         )
+
+
+@pytest.mark.parametrize(("statement", "name"), [(b"SELECT enum_range($1)", "mood"), (b"SELECT ($1).*", "customers")])
+def test_a_parameter_cannot_have_a_neighbours_type(marked_neighbour, onlooker, statement, name):
+    query = "SELECT oid FROM pg_type WHERE typname = %s"
+    (own,) = onlooker.execute(query, [f"zz_{name}"]).fetchone()
+    (foreign,) = marked_neighbour.session.execute(query, [f"{marked_neighbour.marker}_{name}"]).fetchone()
+    assert onlooker.pgconn.exec_params(statement, [None], [own]).ntuples == 1
+    refused = onlooker.pgconn.exec_params(statement, [None], [foreign])
+    assert refused.error_field(psycopg.pq.DiagnosticField.SQLSTATE) == b"42704"

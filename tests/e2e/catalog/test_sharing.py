@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psycopg
 import pytest
 
+from tests.support.gate import run
 from tests.support.refusals import refused_upstream
 from tests.support.waiting import eventually
 
@@ -78,6 +79,27 @@ def test_psql_imports_and_exports_a_large_object(new_tenant, tmp_path, dedicated
     assert done.stderr == ""
     assert "|clerk|" in done.stdout
     assert (tmp_path / "out").read_bytes() == (tmp_path / "in").read_bytes()
+
+
+def test_a_large_object_is_dumped_and_keeps_its_number_in_a_dedicated_database(cluster, tenant, new_tenant):
+    blob = one(tenant.admin, "SELECT lo_from_bytea(0, 'kept')")
+    new_tenant().admin.execute("SELECT lo_from_bytea(0, 'foreign')")
+    dump = run(cluster.bin("pg_dump"), "-d", tenant.dsn())
+    other = new_tenant(dedicated=True)
+    restored = other.psql("--set=ON_ERROR_STOP=1", input=dump.stdout)
+    assert (dump.stderr, restored.stderr) == ("", "")
+    assert other.admin.execute("SELECT oid, lo_get(oid) FROM pg_largeobject_metadata").fetchall() == [(blob, b"kept")]
+
+
+def test_code_locks_and_notifies_within_its_own_database(tenant, outsiders):
+    listener = tenant.connect()
+    listener.execute("LISTEN jobs")
+    block = "DO $$ BEGIN ASSERT pg_try_advisory_lock(7); NOTIFY jobs, '{0}'; PERFORM pg_notify('jobs', '{0}!'); END $$"
+    for session in outsiders:
+        session.execute(block.format("foreign"))
+    tenant.admin.execute(block.format("own"))
+    assert [each.payload for each in listener.notifies(timeout=30, stop_after=2)] == ["own", "own!"]
+    assert one(listener, "SELECT pg_try_advisory_lock(7)") is False
 
 
 def test_dropping_a_database_drops_its_large_objects(gate, tenant):
