@@ -62,6 +62,8 @@ class Forwarder:
         context = self._state.context
         if context is None or (name and name in self._statements.latest):
             return None
+        if len(types) > 2 and not frontend.own_types(types) <= self._statements.types:
+            return None
         plan = self._judge.at_once(text, context)
         if plan is None or len(plan.parts) > 1:
             return None

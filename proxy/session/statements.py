@@ -57,6 +57,8 @@ class Statements:
     portals: dict[bytes, Prepared] = field(default_factory=dict)
     """Bound, and not yet executed."""
     own_portals: dict[bytes, OwnPortal] = field(default_factory=dict)
+    types: set[int] = field(default_factory=set)
+    """The parameter types that are known to be the account's own."""
 
     def add(self, prepared: Prepared) -> None:
         self.latest[prepared.name] = self.confirmed[prepared.name] = prepared

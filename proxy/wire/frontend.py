@@ -18,6 +18,8 @@ LENGTH_LIMITS = {
 }
 """PostgreSQL's own limits. A type that isn't here is a violation."""
 
+_FIRST_USER_OID = 16384
+
 NAME_BYTES = 63
 """PostgreSQL tells statements and portals apart by this much of their names."""
 
@@ -51,6 +53,11 @@ def read_parse(frame: bytes) -> tuple[bytes, bytes, bytes]:
     if len(types) != 2 + 4 * int.from_bytes(types[:2]):
         raise Violation
     return name[:NAME_BYTES], text, types
+
+
+def own_types(types: bytes) -> set[int]:
+    """Those of a Parse's parameter types that aren't built in."""
+    return {oid for oid in struct.unpack_from(f"!{len(types) // 4}I", types, 2) if oid >= _FIRST_USER_OID}
 
 
 def read_bind(frame: bytes) -> tuple[bytes, bytes]:

@@ -1,5 +1,6 @@
 """Reading a client's text: split it, translate its names, then analyse what will be sent."""
 
+import gc
 import re
 from dataclasses import dataclass, replace
 
@@ -72,10 +73,13 @@ def compile_apart(
 ) -> tuple[Compiled | SqlError, set[Lookup]]:
     """`compile_text` for another process, which can't note what is missing in the caller's catalog."""
     catalog = Catalog(known)
+    gc.disable()  # It would walk the growing tree again and again.
     try:
         return compile_text(text, names, catalog), catalog.missing
     except SqlError as error:
         return error, catalog.missing
+    finally:
+        gc.enable()
 
 
 def shifted(error: SqlError, offset: int) -> SqlError:

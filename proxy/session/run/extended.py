@@ -7,7 +7,7 @@ from proxy.session.judge.compiler import Administrative, Script, shifted
 from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
 from proxy.session.relay import owed
-from proxy.session.relay.link import Failure, Link
+from proxy.session.relay.link import Failure, Link, Own
 from proxy.session.relay.owed import Audience, Owed
 from proxy.session.run.administration import Administration
 from proxy.session.run.journal import Journal
@@ -42,6 +42,7 @@ class Extended:
 
     async def parse(self, frame: bytes) -> None:
         name, text, types = frontend.read_parse(frame)
+        await self._check_types(types)
         verdict = await self._judge.judge(text)
         if isinstance(verdict, Script) or (isinstance(verdict, Plan) and len(verdict.parts) > 1):
             raise SqlError(SYNTAX_ERROR, "cannot insert multiple commands into a prepared statement")
@@ -127,6 +128,13 @@ class Extended:
             self._statements.end_portals()
             self._state.doubt(self._state.touched)
         replies.write(report + backend.ready(replies.status))
+
+    async def _check_types(self, types: bytes) -> None:
+        """PostgreSQL takes any type's OID for a parameter, and a neighbour's would show its labels or columns."""
+        if unchecked := frontend.own_types(types) - self._statements.types:
+            listed = ",".join(map(str, unchecked)).encode()
+            await self._link.ask(Own(b"SELECT rolegate_catalog.check_parameter_types('{%b}')" % listed))
+            self._statements.types |= unchecked
 
     async def _judge_again(self, prepared: Prepared) -> Plan:
         await self._state.settle()
