@@ -184,7 +184,8 @@ HARMLESS = re.compile(
         # Values and types
         lsn.* | snapshot_.* | (node_tree|ndistinct|dependencies|mcv_list|ddl_command)_(in|out|recv|send)
         | typeof | basetype | collation_for | column_(size|compression|toast_chunk_id) | size_(pretty|bytes)
-        | mcv_list_items | input_(is_valid|error_info) | options_to_table | char_to_encoding | encoding_.* | wal_lsn_diff
+        | mcv_list_items | input_(is_valid|error_info) | options_to_table | char_to_encoding | encoding_.*
+        | wal_lsn_diff
         # The server's build and state
         | get_(keywords|wait_events|catalog_foreign_keys) | timezone_.* | jit_available | indexam_.*
         | collation_actual_version | is_in_recovery | postmaster_start_time | conf_load_time | current_wal_.*lsn

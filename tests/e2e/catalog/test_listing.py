@@ -74,7 +74,8 @@ def test_grants_and_owners_are_in_the_accounts_terms(tenant):
     grants = """SELECT grantee || ' ' || privilege_type FROM information_schema.table_privileges
         WHERE table_name = 'orders' AND grantee <> 'accountadmin' ORDER BY 1"""
     assert column(tenant.admin, grants) == ["PUBLIC SELECT", "Sales team INSERT", "Sales team SELECT"]
-    asked = """SELECT has_table_privilege('ann', 'orders', 'insert'), has_table_privilege('Sales team', 'salaries', 'select'),
+    asked = """SELECT has_table_privilege('ann', 'orders', 'insert'),
+        has_table_privilege('Sales team', 'salaries', 'select'),
         pg_has_role('ann', 'Sales team', 'member'), has_database_privilege('ann', 'shop', 'create')"""
     assert tenant.admin.execute(asked).fetchone() == (True, False, True, False)
 
@@ -140,8 +141,8 @@ def test_set_config_keeps_the_rule_for_names_known_only_at_run_time(tenant, name
 @pytest.mark.parametrize("path", ["", '"$user", public', 'A, "B c", pg_temp', "information_schema, public", '"a""b"'])
 def test_set_config_and_set_agree_on_the_search_path(shop, path):
     def upstream_path():
-        hidden = "DO $$ BEGIN EXECUTE 'SELECT set_' || 'config(''a.b'', md5(current_setting(''search_path'')), false)'; END $$"
-        shop.admin.execute(hidden)
+        hidden = "'SELECT set_' || 'config(''a.b'', md5(current_setting(''search_path'')), false)'"
+        shop.admin.execute(f"DO $$ BEGIN EXECUTE {hidden}; END $$")
         return column(shop.admin, "SELECT current_setting('a.b')"), column(shop.admin, "SHOW search_path")
 
     shop.admin.execute("SELECT set_config('search_path', %s, false)", [path or '""'])
