@@ -27,6 +27,11 @@ _LISTED_OR_OPEN = f"c.relowner <> 10 OR c.relname !~ '^(_.*|transforms|sql_parts
 """Spares the thousands of built-in columns a call each to a replaced privilege function."""
 _WRITE_TEST = r" OR has_(table|any_column)_privilege\(r\.oid, 'INSERT[^()]*\)"
 """Tenants' tables have passed by then, and nobody writes to the built-in ones."""
+_WHOLE_ROW_CALLS = {
+    "information_schema._pg_truetypid(a.*, t.*)": "CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE a.atttypid END",
+    "information_schema._pg_truetypmod(a.*, t.*)": "CASE t.typtype WHEN 'd' THEN t.typtypmod ELSE a.atttypmod END",
+}
+"""A whole row makes a view compute all its columns."""
 _SERVER_ENCODING = r"SELECT [\w.]*encoding\s+FROM pg_database\s+WHERE \([^()]*current_database\(\)\)"
 
 
@@ -75,6 +80,11 @@ def information_views(originals: Mapping[str, Original], functions: Sequence[str
         # The filtered relations already list by privilege, under rules that are wider than ownership.
         text = re.sub(_OWNER_OR_PRIVILEGE, _LISTED_OR_OPEN, _rebound(originals[name]))
         text = re.sub(_OWNER_TEST, _listed, re.sub(_WRITE_TEST, "", text))
+        for call, expression in _WHOLE_ROW_CALLS.items():
+            text = text.replace(call, expression)
+        if name == "columns":
+            # PostgreSQL happens to give them in this order, and applications count on it.
+            text = f"SELECT * FROM ({text.rstrip(';')}) v ORDER BY table_schema, table_name, ordinal_position"
         yield _derived("rolegate_information", originals[name], ours.sub(r"rolegate_information.\1", text))
     yield _grant("rolegate_information", [name for name in originals if not name.startswith("_")])
 

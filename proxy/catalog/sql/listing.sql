@@ -1,7 +1,8 @@
 -- What the viewer may list. Built-in objects have OIDs below 16384, and the views test for those themselves.
 --
 -- pg_class, pg_type and pg_proc have no index on their namespace, but pg_depend has. Going through it makes the cost
--- follow the size of the viewer's database, not the number of tenants.
+-- follow the size of the viewer's database, not the number of tenants. A plan that is denied a sequential scan
+-- looks dear enough to compile, so that goes with jit = off.
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.schemas() RETURNS oid[]
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -119,7 +120,8 @@ END $$;
 
 -- Tables, views and sequences by privilege, with their TOAST tables and indexes; and composite types.
 CREATE OR REPLACE FUNCTION rolegate_catalog.relations() RETURNS oid[]
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     result oid[] := rolegate_catalog.contents('pg_class');
     types oid[] := rolegate_catalog.contents('pg_type');
@@ -137,7 +139,8 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.types() RETURNS oid[]
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     relations oid[] := rolegate_catalog.relations();
     result oid[] := rolegate_catalog.contents('pg_type');
@@ -164,7 +167,8 @@ END $$;
 
 -- Everything listed that isn't built in, for the catalogs that describe objects of any class.
 CREATE OR REPLACE FUNCTION rolegate_catalog.objects() RETURNS TABLE (class oid, id oid)
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off ROWS 100 AS $$
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+SET enable_seqscan = off SET jit = off ROWS 100 AS $$
 DECLARE
     schemas oid[] := rolegate_catalog.schemas();
     extensions oid[] := rolegate_catalog.extensions();
