@@ -34,13 +34,16 @@ class CatalogObject:
     temporary: bool = False
     parent: "CatalogObject | None" = None
     """The table of an index, or of a sequence that a column owns."""
-    columns: frozenset[str] = field(default=frozenset(), hash=False)
+    columns: frozenset[str] = frozenset()
     """A relation's columns, or those that a function returns."""
     runs_as_owner: bool = False
     """A view, a function, or a table with rules or with tenant functions in its definition."""
-    traits: "Traits" = field(default_factory=lambda: Traits(), hash=False, repr=False)
+    traits: "Traits" = field(default_factory=lambda: Traits(), repr=False)
     link: "Link | None" = field(default=None, compare=False, repr=False)
     """In an answer from `Space.USES`, how the relation comes to use this object."""
+
+    def __hash__(self) -> int:
+        return hash((self.oid, self.name))
 
 
 class Traits(NamedTuple):

@@ -58,11 +58,14 @@ def parse(text: str) -> list[RawStatement]:
     except UnicodeError:
         raise SqlError("22021", 'invalid byte sequence for encoding "UTF8"') from None
     statements = []
+    copies = []
     for raw in tree["stmts"]:
         start = raw.get("stmt_location", 0)
         end = start + raw["stmt_len"] if "stmt_len" in raw else len(text) if text.isascii() else len(text.encode())
         statements.append(RawStatement(raw["stmt"], start, end))
-    if copies := [statement for statement in statements if "CopyStmt" in statement.node]:
+        if "CopyStmt" in raw["stmt"]:
+            copies.append(statements[-1])
+    if copies:
         encoded = text.encode()
         for node, start, end in copies:
             if _copies_with_file(encoded[start:end].decode()):
@@ -100,7 +103,7 @@ def strings(nodes: list[Node]) -> list[str]:
 
 
 def _tree(text: str) -> Any:
-    if _LIST_ASSIGNED.search(text) and _SET.search(text):
+    if "," in text and _LIST_ASSIGNED.search(text) and _SET.search(text):
         _limit_repetition(text)
     try:
         return _decode(parse_sql_json(text))

@@ -4,9 +4,10 @@ from typing import Any
 
 from policy.privileges import Privilege
 from policy.sql.analysis.calls import add_call, add_fields, add_operator
+from policy.sql.analysis.clauses import aliases_beside, is_default, is_star, without_outputs
 from policy.sql.analysis.draft import Draft, creation, not_understood, relation
 from policy.sql.analysis.qualifiers import add_qualified
-from policy.sql.analysis.scope import Scope, Target, alias_of, enter_with, find_with, flatten, output_name
+from policy.sql.analysis.scope import Scope, Target, alias_of, enter_with, find_with, flatten
 from policy.sql.asks import Access, Fields
 from policy.sql.statement import Effect
 from policy.sql.tree import Node, strings, unwrap
@@ -43,16 +44,9 @@ MERGE_ACTIONS = {
     "CMD_NOTHING": Privilege.SELECT,
 }
 
-_PLAIN_CLAUSES = (
-    "targetList",
-    "whereClause",
-    "havingClause",
-    "windowClause",
-    "valuesLists",
-    "limitOffset",
-    "limitCount",
-)
-_SORTING_CLAUSES = ("sortClause", "distinctClause", "groupClause")
+_SORTING_CLAUSES = frozenset({"sortClause", "distinctClause", "groupClause"})
+_OTHER_CLAUSES = frozenset({"fromClause", "withClause", "intoClause", "lockingClause", "larg", "rarg"})
+"""Every other part of a SELECT is read as expressions, also one that a later grammar adds."""
 _SCALARS = frozenset({str, int, bool, float})
 _NO_SCOPE = Scope()
 
@@ -76,11 +70,29 @@ class _Walk:
         self.draft = draft
         self.queries: list[tuple[str, Node, Scope, bool]] = []
         self.targets: list[Target] = []
+        self.unused: dict[int, tuple[Node, Scope]] = {}
+        """The WITH queries that nothing has named so far, by `id`."""
         self.qualified: dict[str, set[str]] = {}
         self.tables: list[Node] = []
         self.other_items: list[Node] = []
 
     def finish(self) -> None:
+        self.run()
+        if self.unused:
+            # PostgreSQL asks nothing for these, except SELECT on the table being written if they name its columns.
+            asks, self.draft.asks = self.draft.asks, {}
+            while self.unused:
+                query, scope = self.unused.popitem()[1]
+                self.expressions([query], scope)
+                self.run()
+            self.draft.asks = asks
+        for target in self.targets:
+            if target.read or target.mentions:
+                self.draft.ask(Access(target.lookup, Privilege.SELECT, () if target.read else tuple(target.mentions)))
+        if self.qualified:
+            add_qualified(self.draft, self.qualified, self.tables, self.other_items)
+
+    def run(self) -> None:
         while self.queries:
             kind, fields, scope, locked = self.queries.pop()
             if "withClause" in fields:
@@ -91,11 +103,6 @@ class _Walk:
                 self.from_list([{kind: {key: fields[key] for key in fields if key != "alias"}}], scope, locked)
             else:
                 self.write(kind, fields, scope)
-        for target in self.targets:
-            if target.read or target.mentions:
-                self.draft.ask(Access(target.lookup, Privilege.SELECT, () if target.read else tuple(target.mentions)))
-        if self.qualified:
-            add_qualified(self.draft, self.qualified, self.tables, self.other_items)
 
     def expressions(self, pending: list[Any], scope: Scope) -> None:
         while pending:
@@ -106,9 +113,9 @@ class _Walk:
             if value is None:
                 continue
             for key, child in value.items():
-                if key in LEAF_NODES or type(child) in _SCALARS:
+                if type(child) in _SCALARS or key in LEAF_NODES:
                     continue
-                if key in BRANCH_NODES or key[0] >= "a":
+                if key >= "a" or key in BRANCH_NODES:
                     pending.append(child)
                 elif key == "ColumnRef":
                     if scope.target is not None or len(child["fields"]) > 1:
@@ -144,8 +151,20 @@ class _Walk:
         clause = enter_with(fields, scope.ctes)
         assert clause is not None
         for position, cte in enumerate(fields["withClause"]["ctes"]):
-            self.expressions([cte["CommonTableExpr"]["ctequery"]], scope.with_ctes(clause.inside(position)))
+            query, inside = cte["CommonTableExpr"]["ctequery"], scope.with_ctes(clause.inside(position))
+            # A write runs whether or not it is named, and a definition answers for all that it stores.
+            if "SelectStmt" in query and not self.draft.effects & Effect.DDL:
+                self.unused[id(query)] = query, inside
+            else:
+                self.expressions([query], inside)
         return scope.with_ctes(clause)
+
+    def names_with(self, range_var: Node, scope: Scope) -> bool:
+        """Whether a name in FROM means a WITH query, which is then in use."""
+        found = find_with(self.draft, range_var, scope.ctes)
+        if found and (unused := self.unused.pop(id(found[0]["ctequery"]), None)):
+            self.expressions([unused[0]], unused[1])
+        return found is not None
 
     def select(self, select: Node, scope: Scope, locked: bool) -> None:
         if "intoClause" in select:
@@ -159,16 +178,20 @@ class _Walk:
             lists = [clause["LockingClause"].get("lockedRels") for clause in select["lockingClause"]]
             locks = not all(lists) or {name["RangeVar"]["relname"] for names in lists for name in names}
         scope = scope.with_items(self.from_list(select.get("fromClause", []), scope, locks))
-        parts = [select[clause] for clause in _PLAIN_CLAUSES if clause in select]
-        sorting = [entry for clause in _SORTING_CLAUSES if clause in select for entry in select[clause]]
-        self.expressions(parts + (sorting if scope.target is None else _without_outputs(select, sorting)), scope)
+        parts = []
+        for clause, value in select.items():
+            if clause in _SORTING_CLAUSES:
+                parts.append(value if scope.target is None else without_outputs(select, value))
+            elif clause not in _OTHER_CLAUSES and type(value) not in _SCALARS:
+                parts.append(value)
+        self.expressions(parts, scope)
 
     def from_list(self, items: list[Node], scope: Scope, locks: bool | set[str] = False) -> list[Node]:
         leaves, joins = (items, []) if len(items) == 1 and "RangeVar" in items[0] else flatten(items)
         for position, leaf in enumerate(leaves):
             kind, fields = unwrap(leaf)
             locked = locks if isinstance(locks, bool) else alias_of(leaf) in locks
-            if kind == "RangeVar" and (scope.ctes is None or find_with(self.draft, fields, scope.ctes) is None):
+            if kind == "RangeVar" and (scope.ctes is None or not self.names_with(fields, scope)):
                 self.read(fields, locked)
                 continue
             self.other_items.append(leaf)
@@ -218,7 +241,7 @@ class _Walk:
         if returning := fields.get("returningClause"):
             renamed = {entry["ReturningOption"]["value"] for entry in returning.get("options", ())}
             aliases = target.aliases | renamed | {"old", "new"}
-            self.targets.append(Target(target.lookup, aliases - _aliases_beside(fields)))
+            self.targets.append(Target(target.lookup, aliases - aliases_beside(fields)))
             self.expressions([returning["exprs"]], Scope(scope.ctes, self.targets[-1]))
 
     def insert(self, target: Target, fields: Node, outside: Scope, inside: Scope) -> None:
@@ -228,7 +251,7 @@ class _Walk:
         rows = [row["List"]["items"] for row in select.get("valuesLists", ())] if select else [[]]
         if select and not rows:
             values = [entry["ResTarget"]["val"] for entry in select.get("targetList", ())]
-            rows = [values] if values and not any(map(_is_star, values)) else []
+            rows = [values] if values and not any(map(is_star, values)) else []
         self.inserted(target, fields.get("cols"), rows)
         self.expressions([fields.get("selectStmt"), fields.get("cols")], outside)
         if conflict := fields.get("onConflictClause"):
@@ -250,7 +273,7 @@ class _Walk:
         self.draft.grows = True
 
     def update(self, target: Target, assignments: list[Node]) -> None:
-        defaulted = [entry["ResTarget"]["name"] for entry in assignments if _is_default(entry["ResTarget"]["val"])]
+        defaulted = [entry["ResTarget"]["name"] for entry in assignments if is_default(entry["ResTarget"]["val"])]
         self.draft.ask(Access(target.lookup, Privilege.UPDATE, defaulted=frozenset(defaulted)))
         self.draft.grows = True
 
@@ -267,34 +290,3 @@ class _Walk:
             else:
                 self.draft.ask(Access(target.lookup, privilege))
             self.expressions([clause], outside if clause["matchKind"] == "MERGE_WHEN_NOT_MATCHED_BY_TARGET" else inside)
-
-
-def _is_star(value: Node) -> bool:
-    parts = value.get("ColumnRef", {}).get("fields") or value.get("A_Indirection", {}).get("indirection")
-    return parts is not None and "A_Star" in parts[-1]
-
-
-def _is_default(value: Node) -> bool:
-    if part := value.get("MultiAssignRef"):
-        row = part["source"].get("RowExpr", {}).get("args", [])
-        return any("SetToDefault" in item for item in row[part["colno"] - 1 : part["colno"]])
-    return "SetToDefault" in value
-
-
-def _aliases_beside(fields: Node) -> set[str]:
-    """OLD and NEW give way to a FROM item that is called so."""
-    items = fields.get("fromClause") or fields.get("usingClause") or []
-    leaves = flatten([fields["sourceRelation"]] if "sourceRelation" in fields else items)[0]
-    return {alias_of(leaf) for leaf in leaves} & {"old", "new"}
-
-
-def _without_outputs(select: Node, entries: list[Node]) -> list[Node]:
-    """Leave out the bare names in ORDER BY and the like that mean a column of the result."""
-    results = [entry["ResTarget"] for entry in select.get("targetList", ())]
-    outputs = {result.get("name") or output_name(result["val"]) for result in results}
-    kept = []
-    for entry in entries:
-        names = strings(entry.get("SortBy", {}).get("node", entry).get("ColumnRef", {}).get("fields", []))
-        if len(names) != 1 or not (names[0] in outputs or "larg" in select or "valuesLists" in select):
-            kept.append(entry)
-    return kept

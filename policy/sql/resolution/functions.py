@@ -18,11 +18,13 @@ def add_call(ledger: Ledger, call: Call) -> None:
 
 
 def add_fields(ledger: Ledger, fields: Fields) -> None:
-    names = set() if fields.tables else set(fields.names)
+    columns = fields.names if fields.tables else frozenset()
     for lookup in fields.tables:
         for relation in ledger.find(lookup):
-            names |= fields.names - relation.columns - SYSTEM_COLUMNS
-    for name in sorted(names):
+            columns &= relation.columns
+    if len(columns) == len(fields.names):
+        return
+    for name in sorted(fields.names - columns - (SYSTEM_COLUMNS if fields.tables else frozenset())):
         found = [each for each in ledger.catalog.find_any(Lookup(Space.FUNCTION, name)) if _fits(each, 1)]
         if fields.row:
             found = [each for each in found if each.database is None or each.traits.takes_row]

@@ -14,7 +14,10 @@ _COLUMNS = {
 
 
 class Generator:
-    """Some of its statements are wrong, and PostgreSQL will say so."""
+    """Some of its statements are wrong, and PostgreSQL will say so.
+
+    The value of every subquery is used, because PostgreSQL asks nothing for what its planner drops.
+    """
 
     def __init__(self, seed: int) -> None:
         self.random = random.Random(seed)
@@ -83,9 +86,8 @@ class Generator:
                 prefix = f"WITH {name} AS (SELECT * FROM {table} WHERE {self.value(seen, depth)} > 0) "
                 source = f"{name} AS {alias}"
             case 2:
-                source += (
-                    f" JOIN {self.maybe('LATERAL', 0.5)} (SELECT {self.value(seen, depth)} AS {label}) AS z ON true"
-                )
+                joined = f"{self.maybe('LATERAL', 0.5)} (SELECT {self.value(seen, depth)} AS {label})"
+                source += f" JOIN {joined} AS z ON z.{label} > 0"
             case 3:
                 source += f" JOIN {name} AS z ON {self.value(seen, depth)} > 0"
             case 4:
@@ -93,7 +95,7 @@ class Generator:
             case 5:
                 source += f", generate_series(1, {self.value(seen, depth)}) AS {label}"
             case 6:
-                source += f", (VALUES ({self.value(outer, depth)})) AS z ({label})"
+                source += f", (VALUES ({self.value(outer, depth)})) AS z ({label}) WHERE z.{label} > 0"
             case 7:
                 suffix = f" UNION SELECT {self.value(outer, depth)}"
             case 8:

@@ -58,13 +58,16 @@ def test_a_stream_of_dml_costs_no_extra_upstream_query(cluster, gate, tenant):
             upstream.execute(f"ALTER DATABASE {gate.home} RESET log_statement")
 
     def work(n):
-        """Seven statements, each of a shape not seen before or with new values."""
+        """Ten statements, each of a shape not seen before or with new values."""
         session.execute(f"INSERT INTO v (a) VALUES ({n})")
         session.execute("BEGIN")
         session.execute("UPDATE t SET a = a + 1 WHERE id = %s", [n])
         session.execute(f"SELECT count(*) AS n{n} FROM public.t")
         session.execute("SELECT tally()")
         session.execute(f"DELETE FROM t AS t{n} WHERE a < {n}")
+        session.execute(f"SELECT x.a, t.id, nextval('t_id_seq') + {n} FROM (TABLE t) AS x JOIN t USING (id)")
+        session.execute(f"SET LOCAL app.user_id = {n}")
+        session.execute("SELECT set_config('app.user_id', %s, true)", [str(n)])
         session.execute("COMMIT")
 
     def logged():
@@ -76,4 +79,4 @@ def test_a_stream_of_dml_costs_no_extra_upstream_query(cluster, gate, tenant):
         before = logged()
     for n in range(2, 22):
         work(n)
-    assert logged() - before == 20 * 7 + 1
+    assert logged() - before == 20 * 10 + 1

@@ -82,11 +82,12 @@ def test_the_differences_that_the_manual_lists(analyser, plain, texts, differenc
     assert [text for text in texts if difference not in "".join(differences(analyser, plain, text))] == []
 
 
-def test_generated_statements_need_exactly_what_postgresql_asks_for(analyser, plain):
-    generator = Generator(seed=1)
-    texts = (generator.statement() for _ in range(1500 * SCALE))
-    valid = list(islice((text for text in texts if outcome(plain.connection, text) == "allowed"), 200 * SCALE))
-    assert len(valid) == 200 * SCALE
+@pytest.mark.parametrize("seed", range(SCALE))
+def test_generated_statements_need_exactly_what_postgresql_asks_for(analyser, plain, seed):
+    generator = Generator(seed)
+    texts = (generator.statement() for _ in range(1500))
+    valid = list(islice((text for text in texts if outcome(plain.connection, text) == "allowed"), 200))
+    assert len(valid) == 200
     found = [each for text in valid for each in differences(analyser, plain, text)]
     assert not found, "\n".join(found)
 
@@ -104,7 +105,7 @@ def test_both_walls_agree_with_a_native_role_of_equal_privileges(shop, plain, se
         + "".join(f"GRANT {grant} TO role{seed};" for grant in mine)
         + "".join(f"GRANT {grant} TO keeper;" for grant in keepers)
     )
-    generator = Generator(seed + 100)
+    generator = Generator(seed + 1_000_000)
     texts = QUERIES + [generator.statement() for _ in range(60)]
     texts = [text for text in texts if outcome(plain.connection, text) in ("allowed", "PostgreSQL")]
     if plain.connection.info.server_version < 160000:

@@ -16,10 +16,10 @@ ROUTES = {
 }
 
 
-def sqlstate(tenant, text):
+def sqlstate(tenant, text, *parameters):
     with tenant.connect() as connection:
         try:
-            connection.execute(text)
+            connection.execute(text, parameters or None)
         except psycopg.Error as error:
             return error.sqlstate
     return None
@@ -42,7 +42,8 @@ def sqlstate(tenant, text):
 )
 def test_every_route_gives_one_answer(own_shop, name, value, expected):
     found = {route: sqlstate(own_shop, text.format(name=name, value=value)) for route, text in ROUTES.items()}
-    assert found == dict.fromkeys(ROUTES, expected)
+    found["parameters"] = sqlstate(own_shop, "SELECT set_config(%s, %s, false)", name, value)
+    assert found == dict.fromkeys(found, expected)
     if expected is None:
         assert own_shop.connect(options=f"-c {name}={value}").execute(f"SHOW {name}").fetchone() == (value,)
     else:
