@@ -1,5 +1,6 @@
 """An account's policy as the JSON document that the store keeps."""
 
+from dataclasses import replace
 from typing import Any
 
 from policy.model import Account, AccountStatus, Database, Grant, Level, Membership, Placement, Role, User
@@ -53,7 +54,7 @@ def _fields(value: User | Role | Database | Membership) -> dict[str, Any]:
 
 
 def _load_user(data: dict[str, Any]) -> User:
-    return User(**data | {"settings": tuple(map(tuple, data["settings"]))})
+    return replace(User(**data), settings=tuple(map(tuple, data["settings"])))
 
 
 def _dump_grant(grant: Grant) -> dict[str, Any]:
