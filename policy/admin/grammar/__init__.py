@@ -105,6 +105,10 @@ def _rule(words: list[str], text: str) -> tuple[str, Rule] | None:
     setting = words[2:4] if verb == "SET" and noun in ("LOCAL", "SESSION") else words[1:3]
     if verb in _ABOUT_ROLE and setting[0] in ("ROLE", '"ROLE"') and setting[1] != ".":
         return verb, _ABOUT_ROLE[verb]
+    if words[:3] == ["RESET", "SESSION", "AUTHORIZATION"]:
+        return "RESET SESSION AUTHORIZATION", lambda _: s.SetRole(None, reset=True)
+    if words[:4] == ["SET", "SESSION", "AUTHORIZATION", "DEFAULT"]:  # Pools send it. Any other value is refused.
+        return "SET SESSION AUTHORIZATION DEFAULT", lambda _: s.SetRole(None)
     if verb in ("SET", "SHOW") and words[2] in (".", "=", "TO"):
         return None  # A custom setting.
     if verb == "SHOW" and noun in session.SHOWN:

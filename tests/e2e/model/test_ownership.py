@@ -133,3 +133,10 @@ def test_the_owners_and_grants_of_a_dump_are_restored(tenant):
     )
     assert ann.execute("INSERT INTO s.t DEFAULT VALUES RETURNING id, s.f('ok')").fetchone() == (1, 1.0)
     assert owner(tenant, "TYPE s.mood") == "app"
+
+
+def test_what_cannot_change_hands_accepts_only_its_present_owner(tenant, maker):
+    maker.execute("CREATE TABLE t (a int, b int); CREATE STATISTICS s ON a, b FROM t")
+    maker.execute("ALTER STATISTICS public.s OWNER TO maker")
+    with pytest.raises(psycopg.errors.FeatureNotSupported):
+        maker.execute("ALTER STATISTICS public.s OWNER TO spare")

@@ -120,6 +120,8 @@ def test_roles_return_to_the_state_at_login(tenant):
         ("BEGIN; SET LOCAL ROLE first", "first"),
         ("COMMIT", "second"),
         ("BEGIN; SET ROLE first; ROLLBACK", "second"),
+        ("SET ROLE first; SET SESSION AUTHORIZATION DEFAULT", "second"),
+        ("SET ROLE first; RESET SESSION AUTHORIZATION", "second"),
         ("SET ROLE public", "public"),
         ("DISCARD ALL", "second"),
     ]:
