@@ -94,6 +94,7 @@ class Action(Enum):
     """What only the owner or a holder of ALL ON DATABASE may do."""
     INSPECT = auto()
     """Run an expression over every row, or let an error quote one."""
+    DETACH = auto()
     SET_OPTIONS = auto()
     DROP_DEPENDENTS = auto()
     COPY_DEFINITION = auto()

@@ -183,6 +183,10 @@ def _inherit(draft: Draft, table: Lookup, command: Node) -> None:
     add_query(draft, other.get("bound"))
 
 
+def _detach(draft: Draft, table: Lookup, command: Node) -> None:
+    draft.act(Action.DETACH, table)
+
+
 def _set_tablespace(draft: Draft, table: Lookup, command: Node) -> None:
     check_tablespace(command["name"])
 
@@ -262,7 +266,7 @@ SUB_COMMANDS: dict[str, SubCommand] = {
     "AT_AddInherit": _inherit,
     "AT_DropInherit": _plain,
     "AT_AttachPartition": _inherit,
-    "AT_DetachPartition": _plain,
+    "AT_DetachPartition": _detach,
     "AT_DetachPartitionFinalize": _plain,
     "AT_AddOf": _control,
     "AT_DropOf": _plain,

@@ -80,6 +80,10 @@ def _act_on(ledger: Ledger, action: Action, target: CatalogObject) -> None:
             # A policy goes with a column that it uses.
             if target.traits.row_security:
                 ledger.need(Privilege.ALL, target)
+        case Action.DETACH:
+            # It fails while a row is still referred to, and the error quotes that row's key.
+            if ledger.catalog.related(Space.REFERRERS, target):
+                _act_on(ledger, Action.INSPECT, target)
         case Action.INSPECT if target.traits.row_security:
             ledger.need(Privilege.ALL, target)
         case Action.COPY_DEFINITION:
