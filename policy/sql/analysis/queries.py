@@ -68,7 +68,7 @@ def add_filter(draft: Draft, range_var: Node, condition: Node) -> None:
 class _Walk:
     def __init__(self, draft: Draft) -> None:
         self.draft = draft
-        self.queries: list[tuple[str, Node, Scope, bool]] = []
+        self.queries: list[tuple[str, Node, Scope, bool | set[str]]] = []
         self.targets: list[Target] = []
         self.unused: dict[int, tuple[Node, Scope]] = {}
         """The WITH queries that nothing has named so far, by `id`."""
@@ -98,7 +98,7 @@ class _Walk:
             if "withClause" in fields:
                 scope = self.with_clause(fields, scope)
             if kind == "SelectStmt":
-                self.select(fields, scope, locked)
+                self.select(fields, scope, bool(locked))
             elif kind == "JoinExpr":
                 self.from_list([{kind: {key: fields[key] for key in fields if key != "alias"}}], scope, locked)
             else:
@@ -199,7 +199,8 @@ class _Walk:
                 inner = self.seeing(leaves, 0, position, scope) if fields.get("lateral") else scope
                 self.queries.append((*unwrap(fields["subquery"]), inner, locked))
             elif kind == "JoinExpr":
-                self.queries.append((kind, fields, scope, locked))
+                # FOR UPDATE OF sees the names that the join's alias hides.
+                self.queries.append((kind, fields, scope, locks))
             elif kind != "RangeVar":
                 self.expressions([leaf], self.seeing(leaves, 0, position, scope))
         for join, start, end in joins:
