@@ -58,7 +58,11 @@ class Convergence:
             # DDL that has committed by now is seen by this round, and needs no other.
             ddl = {name: await self._recent_ddl(name, account_id) for name in (self._pool.home, *state["upstreams"])}
             tasks = [admin_tasks.load(orjson.loads(task)) for task in state["tasks"]]
-            if not await self._wall(account_id, self._replica.parse(state), tasks):
+            account, before = self._replica.parse(state), self._replica.accounts.get(account_id)
+            if account is None or (before and before.users.keys() - account.users.keys()):
+                # The wall ends a dropped user's session that is in its way. A worker would also say why.
+                await self.announce([account_id])
+            if not await self._wall(account_id, account, tasks):
                 return None
             for database, ids in ddl.items():
                 await self.forget_ddl(database, ids)
