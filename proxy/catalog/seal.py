@@ -30,7 +30,7 @@ _DIRECT_ROLES = """
 """
 
 _HOLDERS = """
-    SELECT string_agg(grantee::regrole::text, ', ') FROM pg_class, aclexplode(relacl)
+    SELECT array_agg(grantee::regrole::text) FROM pg_class, aclexplode(relacl)
     WHERE oid = 'pg_class'::regclass AND grantee >= 16384 AND grantee::regrole::text <> ALL (
         SELECT old.grantee::regrole::text FROM rolegate.sealed, aclexplode(acl::aclitem[]) old
         WHERE identity = 'pg_class')
@@ -47,11 +47,12 @@ async def close(connection: Connection, naming: Naming, *, home: bool, adopted: 
         if is_closed(name, arity, home=home, shared=home or residents > 1)
     ]
     heirs = await _heirs(connection, naming) if adopted else None
-    await connection.execute("SELECT rolegate_catalog.seal($1, $2)", closed, heirs)
+    await connection.execute("SELECT rolegate_catalog.seal($1, $2::text[]::regrole[])", closed, heirs)
 
 
 async def reopen(connection: Connection, naming: Naming) -> None:
-    await connection.execute("SELECT rolegate_catalog.seal('{}', $1)", await connection.fetchval(_HOLDERS))
+    holders = await connection.fetchval(_HOLDERS)
+    await connection.execute("SELECT rolegate_catalog.seal('{}', $1::text[]::regrole[])", holders)
     await connection.execute(f"DROP ROLE IF EXISTS {await _direct_role(connection, naming)}")
 
 
@@ -60,7 +61,7 @@ async def _direct_role(connection: Connection, naming: Naming) -> str:
     return f"{naming.prefix}_direct{oid}"
 
 
-async def _heirs(connection: Connection, naming: Naming) -> str:
+async def _heirs(connection: Connection, naming: Naming) -> list[str]:
     """Enrol the server's own roles, and list the grantees of whatever PUBLIC loses."""
     direct = await _direct_role(connection, naming)
     if await connection.fetchval("SELECT to_regrole($1) IS NULL", direct):
@@ -75,4 +76,4 @@ async def _heirs(connection: Connection, naming: Naming) -> str:
             await connection.execute(f"GRANT {direct} TO {role}")
         else:
             heirs.append(role)
-    return ", ".join(heirs)
+    return heirs

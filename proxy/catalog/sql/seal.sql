@@ -18,8 +18,8 @@ LANGUAGE sql IMMUTABLE
 RETURN CASE WHEN kind = 'FUNCTION' THEN 'EXECUTE' WHEN column_name = '' THEN 'SELECT'
     ELSE 'SELECT (' || quote_ident(column_name) || ')' END || ' ON ' || kind || ' ' || identity;
 
--- Afterwards, exactly the objects in `closed` are sealed. `heirs` is a list of roles that get what PUBLIC lost.
-CREATE OR REPLACE FUNCTION rolegate_catalog.seal(closed oid[], heirs text) RETURNS void LANGUAGE plpgsql AS $$
+-- Afterwards, exactly the objects in `closed` are sealed. `heirs` are the roles that get what PUBLIC lost.
+CREATE OR REPLACE FUNCTION rolegate_catalog.seal(closed oid[], heirs regrole[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     entry record;
 BEGIN
@@ -35,8 +35,19 @@ BEGIN
         ON CONFLICT DO NOTHING;
         EXECUTE format('REVOKE %s FROM PUBLIC', entry.access);
         IF heirs IS NOT NULL THEN
-            EXECUTE format('GRANT %s TO %s', entry.access, heirs);
+            EXECUTE format('GRANT %s TO %s', entry.access, array_to_string(heirs, ', '));
         END IF;
+    END LOOP;
+
+    -- A new heir lacks what was sealed earlier.
+    FOR entry IN
+        SELECT rolegate_catalog.access_to(b.kind, b.identity, b.column_name) AS access
+        FROM rolegate_catalog.built_in_acls() b JOIN rolegate.sealed s USING (kind, identity, column_name)
+        WHERE heirs IS NOT NULL AND b.id = ANY (closed) AND NOT heirs::oid[] <@ ARRAY(
+            SELECT grantee FROM aclexplode(b.acl) WHERE privilege_type IN ('SELECT', 'EXECUTE')
+        )
+    LOOP
+        EXECUTE format('GRANT %s TO %s', entry.access, array_to_string(heirs, ', '));
     END LOOP;
 
     FOR entry IN
@@ -47,7 +58,7 @@ BEGIN
     LOOP
         EXECUTE format('GRANT %s TO PUBLIC', entry.access);
         IF heirs IS NOT NULL THEN
-            EXECUTE format('REVOKE %s FROM %s', entry.access, heirs);
+            EXECUTE format('REVOKE %s FROM %s', entry.access, array_to_string(heirs, ', '));
         END IF;
         -- GRANT can't bring back a null ACL, or the order of the entries. If nothing else differs, write the old one.
         IF entry.kind = 'FUNCTION' THEN

@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.refusals import refused_upstream
 
+NOTHING = r"\?\?\?|\(,+\)|unknown \(OID=[0-9]+\)"
 ROLEGATES_OWN = r"rolegate|\mrg_[0-9]+_[0-9a-f]{16}|\mrg[_0-9a-z]+_[urod][0-9]+\M"
 
 
@@ -142,7 +143,7 @@ def test_no_function_describes_a_neighbours_object(gate, marked_neighbour, onloo
         except psycopg.errors.InsufficientPrivilege:
             continue
         answered += 1
-        assert all(answer in (None, "???", "(,)") or answer.startswith("unknown (OID=") for answer in answers), call
+        assert all(answer is None or re.fullmatch(NOTHING, answer) for answer in answers), call
     assert answered > 25
 
 
