@@ -43,7 +43,7 @@ class Forwarder:
         return len(plan.parts) < 2 or not (self._replies.failed or (plan.transactional and self._state.touched))
 
     def allowed_query(self, plan: Plan, text: bytes, frame: bytes) -> bytes:
-        if plan.plain:
+        if plan.plain or (plan.bare and self._state.touched is Effect.NONE):
             plan.tallies[0].count += 1
         else:
             self.note(plan)
@@ -67,6 +67,11 @@ class Forwarder:
         plan = self._judge.at_once(text, context)
         if plan is None or len(plan.parts) > 1:
             return None
+        last = self._statements.latest.get(name)
+        if last and last.plan is plan and last.pipeline == CONFIRMED and not (plan.text or self._replies.owed):
+            # Whether this succeeds or fails, the unnamed statement can't come to be another one.
+            self._expect(plan.parsed)
+            return frame
         prepared = self._statements.latest[name] = Prepared(
             self._statements, name, plan.parts, plan, context, self._link.syncs
         )
@@ -83,6 +88,24 @@ class Forwarder:
             return None
         self.allowed_bind(portal, prepared, plan.bound)
         return frame
+
+    def run(self, frame: bytes) -> bool:
+        """Take a Bind together with the Execute and Sync that follow it. False leaves them to be taken one by one."""
+        statements, state, link = self._statements, self._state, self._link
+        end = frame.find(0, 6)
+        prepared = statements.latest.get(frame[6:end])
+        if prepared is None or frame[5] or end < 0 or state.fragile or statements.portals or statements.own_portals:
+            return False
+        plan, context = prepared.plan, prepared.context
+        if plan is None or context is None or context is not state.context or not plan.plain or plan.executed.watched:
+            return False
+        if prepared.pipeline != CONFIRMED and prepared.pipeline != link.syncs:
+            return False
+        plan.tallies[0].count += 1
+        link.syncs += 1
+        link.unsynced = False
+        self._expect(plan.ran)
+        return True
 
     def allowed_bind(self, portal: bytes, prepared: Prepared, expected: Owed) -> None:
         statements = self._statements

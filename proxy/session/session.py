@@ -59,7 +59,8 @@ class Session:
             frontend.CLOSE: forwarder.close,
             frontend.SYNC: forwarder.sync,
         }
-        self._requests = Requests(client, link, services.store, fast, self, services.settings.max_statement_bytes)
+        largest = services.settings.max_statement_bytes
+        self._requests = Requests(client, link, services.store.lease, fast, forwarder.run, self, largest)
 
     def start(self) -> None:
         self._client.set_protocol(self._requests)

@@ -30,7 +30,6 @@ from proxy.wire.messages import notice_response
 _LEASE_PATIENCE = 3.0
 _SETTINGS = Effect.SETTINGS | Effect.RESET_ALL | Effect.DISCARD_ALL | Effect.PROCEDURAL
 _CATALOG = Effect.DDL | Effect.DISCARD_ALL | Effect.PROCEDURAL
-_NONE = Effect(0)
 _PINNED_SETTING = "rolegate.pinned"
 _LEXING = ("client_encoding", "standard_conforming_strings")
 _READ_BACK = (*_LEXING, "role", ROLE_SETTING, DATABASE_SETTING, "search_path")
@@ -60,7 +59,7 @@ class State:
         """Set only while everything here is known to be current. The fast path needs it."""
         self.private: Shelf | None = None
         """Set while the session sees another catalog than others do: its own DDL, or temporary tables."""
-        self.touched = _NONE
+        self.touched = Effect.NONE
         """What the open transaction may have changed, and its end may change back."""
         self.fragile = False
         """The transaction is touched, and may end with no statement that says so."""
@@ -77,7 +76,7 @@ class State:
         self.on_ddl: Callable[[], None] = lambda: None
         self._services = services
         self._link = link
-        self._doubted = _NONE
+        self._doubted = Effect.NONE
         self._settling = False
         self._checked_path = ("", 0)
         self._chosen = {self.choice.setting(): self.choice}
@@ -188,9 +187,9 @@ class State:
                 break
         finally:
             self._settling = False
-        self._doubted = _NONE
+        self._doubted = Effect.NONE
         if not replies.in_block and not self._link.unsynced:
-            self.touched = _NONE
+            self.touched = Effect.NONE
             self._chosen = {self.choice.setting(): self.choice}
         self.fragile = bool(self.touched) and not replies.in_block
         self.borrowed = None

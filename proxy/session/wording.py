@@ -96,7 +96,7 @@ class Wording:
     def _parts(self, owed: Owed) -> tuple[Sql, ...]:
         """The statements as they were sent. A plan that serves a shape knows them with other literals."""
         plan, source = owed.plan, owed.source
-        if plan and plan.segments is not None and source is not None and len(source) <= INLINE_BYTES:
+        if plan and plan.template is not None and source is not None and len(source) <= INLINE_BYTES:
             with suppress(SqlError, UnicodeError):
                 context = self._state.current_context()
                 compiled = compile_text(source.decode(self._state.codec), context.names, Catalog(context.known))

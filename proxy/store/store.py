@@ -66,7 +66,7 @@ class Store:
         self._keys = keys
         self._pool = pool = Pool(primary, naming.home)
         self._replica = replica = Replica(pool)
-        self._lease = Lease(pool, replica, keys.channel)
+        self.lease = Lease(pool, replica, keys.channel)
         self._ddl = DdlNews(pool, replica, naming, keys.channel)
         outbox = Outbox(pool, keys)
         claims = Claims(pool, outbox)
@@ -83,8 +83,8 @@ class Store:
         """Called with a database's id after DDL there, or with None if it may have been anywhere."""
         self.peers = Peers(pool)
         self.observations = Observations(pool, self.peers)
-        self._lease.on_hint += [self._ddl.hear, self.peers.hear]
-        self._lease.on_connect.append(self._ddl.start_over)
+        self.lease.on_hint += [self._ddl.hear, self.peers.hear]
+        self.lease.on_connect.append(self._ddl.start_over)
         self.on_catalog.append(pruner.note_ddl)
         self._janitor.chores.append(partial(self.observations.trim, replica))
 
@@ -123,10 +123,10 @@ class Store:
 
     async def start(self) -> None:
         """Become a worker: hold a lease, follow every change, and share the janitor's duty."""
-        rounds = self._janitor.run(on_duty=lambda: self._lease.on_duty)
-        work = (self._lease.keep(), rounds, self._ddl.run(), self.observations.run())
+        rounds = self._janitor.run(on_duty=lambda: self.lease.on_duty)
+        work = (self.lease.keep(), rounds, self._ddl.run(), self.observations.run())
         self._background = [asyncio.create_task(job) for job in work]
-        if not await self._lease.wait(_FIRST_LEASE_TIMEOUT):
+        if not await self.lease.wait(_FIRST_LEASE_TIMEOUT):
             raise StartupError("could not get a lease from the policy store")
 
     async def close(self) -> None:
@@ -136,7 +136,7 @@ class Store:
         self.peers.close()
         await asyncio.gather(*background, return_exceptions=True)
         if background:
-            await self._lease.give_up()
+            await self.lease.give_up()
         await self.observations.close()
         self._pool.close()
 
@@ -198,14 +198,14 @@ class Store:
     @property
     def lease_until(self) -> float:
         """Nothing may be allowed past this reading of `time.monotonic()`."""
-        return self._lease.until
+        return self.lease.until
 
     async def wait_for_lease(self, timeout: float) -> bool:
-        return await self._lease.wait(timeout)
+        return await self.lease.wait(timeout)
 
     @property
     def upstream_up(self) -> bool:
-        return self._lease.connected and self._lease.valid
+        return self.lease.connected and self.lease.valid
 
     @property
     def ready(self) -> bool:
@@ -214,7 +214,7 @@ class Store:
     @property
     def policy_age(self) -> float:
         """Seconds since `accounts` was last known to be current."""
-        return time.monotonic() - self._lease.confirmed
+        return time.monotonic() - self.lease.confirmed
 
     # Changing it.
 

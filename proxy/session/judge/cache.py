@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from policy.model import Actor
 from policy.objects import CatalogObject, Lookup
 from policy.privileges import ObjectType
+from policy.sql.stencil import Stencil
 from proxy.names import NameMap
 from proxy.session.judge.plan import Plan
 
@@ -30,6 +31,8 @@ class Context:
     known: Known
     shapes: dict[bytes, Plan] = field(default_factory=dict)
     texts: dict[bytes, Plan] = field(default_factory=dict)
+    masks: dict[bytes, tuple[Stencil, Plan]] = field(default_factory=dict)
+    """A short cut to some of the shapes."""
 
 
 @dataclass(slots=True, eq=False)

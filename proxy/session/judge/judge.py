@@ -12,6 +12,7 @@ from policy.needs import Demands, Need
 from policy.objects import Catalog
 from policy.sql import Effect, Resolution, resolve
 from policy.sql.shape import shape
+from policy.sql.stencil import MASK, cut
 from proxy.session.judge.cache import ENTRY_BYTES, LARGEST_TEXT, Context, Known
 from proxy.session.judge.compiler import Administrative, Compiled, Script, Sql, compile_text
 from proxy.session.judge.lookups import Lookups
@@ -24,6 +25,10 @@ from proxy.session.state import State
 
 _NAMES_ROLES = re.compile(r"(create|alter)\s+policy", re.IGNORECASE)
 _UNCLASSIFIED = "OTHER"
+_UNMASKED = (None, None)
+_STENCILS = 128
+"""For each plan. Numbers come in a few lengths, but strings with letters in them would never stop making masks."""
+_STENCIL_BYTES = 2048
 _TIMED_HITS = 63
 """One cache hit in 64 is timed."""
 
@@ -46,9 +51,16 @@ class Judge:
         if plan is None:
             if len(text) > self._largest:
                 return None
-            plan = context.shapes.get(shape(text))
-            if plan is None:
-                return self._first_sight(text, context)
+            mask = text.translate(MASK)
+            stencil, plan = context.masks.get(mask, _UNMASKED)
+            if stencil is None or (stencil.other_digits and stencil.other_digits(text) != stencil.expected):
+                plan = context.shapes.get(shape(text))
+                if plan is None:
+                    return self._first_sight(text, context)
+                if stencil is None and len(plan.stencils) < _STENCILS and len(text) <= _STENCIL_BYTES:
+                    plan.stencils[mask] = cut(text)
+                    context.masks[mask] = plan.stencils[mask], plan
+                    self._services.shelves.charge(context.actor.account.id, ENTRY_BYTES // 2 + 8 * len(text))
         hits.count += 1
         if started:
             self._services.recorder.decision_time(time.perf_counter() - started)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from policy.decision import Decision
 from policy.sql import Effect, Resolution
 from policy.sql.shape import literals, segments
+from policy.sql.stencil import MASK, Stencil
 from proxy.monitor import Tally
 from proxy.session.judge.compiler import UNSETTLING, Sql
 from proxy.session.relay import owed
@@ -17,19 +18,23 @@ _AWAITED = Effect.PREPARE | Effect.DEALLOCATE | Effect.EXECUTE | Effect.COPY_IN 
 class Plan:
     __slots__ = (
         "awaited",
+        "bare",
         "borrows",
         "bound",
         "decisions",
         "effects",
         "executed",
+        "parsed",
         "parts",
         "plain",
         "procedural",
         "queried",
+        "ran",
         "resolutions",
-        "segments",
         "separable",
+        "stencils",
         "tallies",
+        "template",
         "text",
         "transactional",
         "unsettling",
@@ -67,16 +72,21 @@ class Plan:
         """The session must see it through before it sends anything else."""
         self.separable = len(parts) > 1 and (self.awaited or explains or bool(before_last & int(UNSETTLING)))
         """It is a script that must be run one statement at a time."""
-        self.plain = len(parts) == 1 and not (
-            self.transactional or self.unsettling or self.awaited or noted or recorded
-        )
+        self.bare = len(parts) == 1 and not (self.unsettling or self.awaited or noted or recorded)
+        """It is plain, or would be but for beginning or ending a transaction."""
+        self.plain = self.bare and not self.transactional
         """Counting it is all that the session has to do."""
         self.text = ";".join(part.translation.text for part in parts).encode(codec) if translated else None
         """What is sent, unless that is the client's own text."""
-        self.segments: list[bytes] | None = None
-        """`text` without its literals, once the plan serves a whole shape."""
+        self.template: bytes | None = None
+        """`text` with a %b for each literal, once the plan serves a whole shape."""
+        self.stencils: dict[bytes, Stencil] = {}
+        """By mask."""
         self.queried = Owed(owed.QUERIED, None, None, explains, explains, self)
         self.executed = Owed(owed.EXECUTED, None, None, explains, explains, self)
+        self.parsed = Owed(owed.PARSED, None, None, False, False, self)
+        self.ran = Owed(owed.SYNCED, None, None, False, False, self)
+        """Stands for a Bind, an Execute and a Sync together."""
         self.bound = Owed(owed.BOUND, None, None, False, False, self)
 
     def generalise(self, source: bytes) -> bool:
@@ -86,13 +96,11 @@ class Plan:
         if self.text is not None and (values := literals(source)):
             if literals(self.text) != values:
                 return False
-            self.segments = segments(self.text)
+            self.template = b"%b".join(segment.replace(b"%", b"%%") for segment in segments(self.text))
         return True
 
     def text_for(self, source: bytes) -> bytes:
-        if self.segments is None:
+        if self.template is None:
             return self.text or source
-        pieces = [b""] * (2 * len(self.segments) - 1)
-        pieces[::2] = self.segments
-        pieces[1::2] = literals(source)
-        return b"".join(pieces)
+        stencil = self.stencils.get(source.translate(MASK))
+        return self.template % (stencil.literals(source) if stencil else tuple(literals(source)))

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
-from proxy.session.relay.owed import NOTHING, QUERIED, SYNCED, Audience, Fate, Owed
+from proxy.session.relay.owed import NOTHING, PARSED, QUERIED, SYNCED, Audience, Fate, Owed
 from proxy.session.relay.rows import skip_rows
 from proxy.wire.backend import (
     COMMAND_COMPLETE,
@@ -23,10 +23,13 @@ from proxy.wire.backend import (
     PORTAL_SUSPENDED,
     READY,
     read_row,
+    ready,
 )
 from proxy.wire.frontend import read_header
 
 _INSPECTED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, COPY_IN})
+_EVENTFUL = _INSPECTED | {READY}
+_ENDINGS = {ready(IDLE): False, ready(IN_BLOCK): True}
 _REWORDED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, DATA_ROW})
 _CLOSING = frozenset({COMMAND_COMPLETE, EMPTY_QUERY, PORTAL_SUSPENDED})
 
@@ -101,6 +104,32 @@ class Replies(asyncio.Protocol):
         self._listener.upstream_lost()
 
     def data_received(self, data: bytes) -> None:
+        """Most reads are the whole of one uneventful answer, which is passed on with the least work."""
+        queue = self.owed
+        in_block = _ENDINGS.get(data[-6:])
+        if in_block is None or self._wanted or self._passing or self.on_idle or self.on_drained:
+            return self._take(data)
+        at, last = 0, len(data) - 6
+        while at < last:
+            kind, length = read_header(data, at)
+            if kind in _EVENTFUL:
+                return self._take(data)
+            at += length + 1
+        if at != last or not 0 < len(queue) <= 2:
+            return self._take(data)
+        first, final = queue[0], queue[-1]
+        if READY not in final.ends or final.watched or final.settled:
+            return self._take(data)
+        if len(queue) == 2:
+            if first.ends is not PARSED or first.watched:
+                return self._take(data)
+            if first.settled:
+                first.settled(Fate.DONE)
+        queue.clear()
+        self.in_block, self.failed = in_block, False
+        return self.write(data)
+
+    def _take(self, data: bytes) -> None:
         if self._wanted:
             self._held += data
             if len(self._held) < self._wanted or self._rewording:
@@ -208,7 +237,7 @@ class Replies(asyncio.Protocol):
             if kind == ERROR:
                 self._fail(head)
             self._wanted = len(self._held)
-            self.data_received(b"")
+            self._take(b"")
 
         self.pause()
         self._rewording = asyncio.ensure_future(rewording)

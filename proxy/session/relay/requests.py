@@ -21,11 +21,14 @@ from proxy.wire.frontend import (
     PARSE,
     QUERY,
     SYNC,
+    SYNC_MESSAGE,
     TERMINATE,
     TERMINATE_MESSAGE,
     Violation,
+    execute,
     read_header,
 )
+from proxy.wire.messages import message
 
 log = logging.getLogger(__name__)
 
@@ -34,13 +37,14 @@ WHOLE_BYTES = 64 * 1024
 _BACKLOG_BYTES = 256 * 1024
 _STREAMED = frozenset({BIND, FUNCTION_CALL})
 _COPYING = frozenset({COPY_DATA, COPY_DONE, COPY_FAIL})
+_RUN_ENDINGS = (execute(b"") + SYNC_MESSAGE, message(b"D", b"P\0") + execute(b"") + SYNC_MESSAGE)
+"""What drivers send behind a Bind, to run the unnamed portal to its end."""
 
 FastHandler = Callable[[bytes], bytes | None]
 
 
 class Lease(Protocol):
-    @property
-    def lease_until(self) -> float: ...
+    until: float
 
 
 class Handler(Protocol):
@@ -67,6 +71,7 @@ class Requests(asyncio.Protocol):
         link: Link,
         lease: Lease,
         fast: Mapping[int, FastHandler],
+        run: Callable[[bytes], bool],
         handler: Handler,
         largest_statement: int,
     ) -> None:
@@ -77,6 +82,7 @@ class Requests(asyncio.Protocol):
         self._replies = link.replies
         self._lease = lease
         self._fast = fast
+        self._run = run
         self._handler = handler
         self._largest = largest_statement
         self._held = bytearray()
@@ -143,19 +149,42 @@ class Requests(asyncio.Protocol):
             data = bytes(self._held)
             self._held.clear()
             self._wanted = 0
-        if time.monotonic() >= self._lease.lease_until:
+        if time.monotonic() >= self._lease.until:
             self._handler.distrust()
         try:
-            self._pass_on(data)
+            if len(data) < 5 or self._rest or self.task or self._replies.skipping:
+                self._pass_on(data, [])
+            else:
+                self._round_trip(data)
         except Violation as violation:
             self.stop()
             self._handler.client_left(violation)
         except Exception:
             self._crash()
 
-    def _pass_on(self, data: bytes) -> None:
+    def _round_trip(self, data: bytes) -> None:
+        """Most reads are a lone Query, or a Bind that is run and synced, perhaps with its Parse."""
+        kind, length = read_header(data)
+        sent = b""
+        if (kind == QUERY and length + 1 == len(data)) or (kind == PARSE and 4 <= length < len(data) - 6):
+            frame, data = data[: length + 1], data[length + 1 :]
+            allowed = self._fast[kind](frame)
+            if allowed is None:
+                self._held += data
+                self._begin(self._handler.carefully(frame))
+                return
+            if not data:
+                self._link.write(allowed)
+                return
+            sent = allowed
+            kind, length = read_header(data)
+        if kind == BIND and length > 5 and data[length + 1 :] in _RUN_ENDINGS and self._run(data[: length + 1]):
+            self._link.write(sent + data)
+        else:
+            self._pass_on(data, [sent] if sent else [])
+
+    def _pass_on(self, data: bytes, out: list[bytes]) -> None:
         replies, fast = self._replies, self._fast
-        out: list[bytes] = []
         end = len(data)
         at = 0
         if self._rest:
@@ -200,7 +229,7 @@ class Requests(asyncio.Protocol):
         elif at < end and not self._over:
             self._held += data[at:]
         if careful:
-            self.task = asyncio.get_running_loop().create_task(self._attend(careful))
+            self._begin(careful)
         elif self._over:
             self._handler.client_left(None)
 
@@ -225,6 +254,9 @@ class Requests(asyncio.Protocol):
         elif kind == SYNC or not replies.skipping:
             return self._handler.carefully(frame)
         return None
+
+    def _begin(self, careful: Coroutine[None, None, bool]) -> None:
+        self.task = asyncio.get_running_loop().create_task(self._attend(careful))
 
     async def _attend(self, careful: Coroutine[None, None, bool]) -> None:
         try:

@@ -40,7 +40,7 @@ def from_client(pieces):
     link = SimpleNamespace(write=sent.append, replies=SimpleNamespace(skipping=False, copying=False))
     fast = {kind: lambda frame, read=read: (read(frame), frame)[1] for kind, read in READERS.items()}
     handler = SimpleNamespace(end=endings.append, client_left=endings.append)
-    requests = Requests(None, link, SimpleNamespace(lease_until=math.inf), fast, handler, 1 << 31)
+    requests = Requests(None, link, SimpleNamespace(until=math.inf), fast, lambda _: False, handler, 1 << 31)
     for piece in pieces:
         requests.data_received(piece)
     return b"".join(sent), [ending and ending.sqlstate for ending in endings]
