@@ -13,8 +13,8 @@ PARTS = {"throughput": throughput, "streams": streams, "costs": costs, "scale": 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench")
     parser.add_argument("--only", action="append", choices=PARTS, help="run this part; may be repeated")
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=3, help="the length of one pgbench run")
+    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--seconds", type=int, default=1, help="the length of one pgbench run")
     parser.add_argument("--chart", type=Path, help="where to draw the chart")
     options = parser.parse_args()
 

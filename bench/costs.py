@@ -1,17 +1,23 @@
 """What a decision, an idle session and a very large statement cost the proxy."""
 
+import itertools
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from statistics import median, quantiles
 
 from bench.figures import Figure, growth, resident
 from bench.stack import ROLEGATE, Route, Stack
 from tests.support.gate import Gate
+from tests.support.wire import WireClient, query, sqlstates
 
 IDLE_SESSIONS = 500
 LATENCY = "rolegate_decision_duration_seconds"
+DECISIONS = (
+    ("known shape", "SELECT abalance FROM pgbench_accounts WHERE aid = {n}", 10_000, 5),
+    ("new point query", "SELECT abalance AS c{n} FROM pgbench_accounts WHERE aid = {n}", 1_000, 100),
+)
 
 
 def measure(stack: Stack, rounds: int, seconds: int) -> Iterator[Figure]:
@@ -20,28 +26,33 @@ def measure(stack: Stack, rounds: int, seconds: int) -> Iterator[Figure]:
         dsn = gate.dsn(stack.tenant.login("teller"), stack.tenant.password, "shop")
         route = Route(ROLEGATE, dsn, gate.workers()[0])
         yield _idle(route)
-        yield from _decisions(gate, route)
+        yield from _decisions(gate, stack.tenant.login("teller"), stack.tenant.password)
         yield from _large(route, rounds)
-        yield _neighbours(route, 3 * seconds)
+        yield _neighbours(route, 10)
 
 
-def _decisions(gate: Gate, route: Route) -> Iterator[Figure]:
-    """The worker's own figure, from its metrics, while it serves one client."""
+def _decisions(gate: Gate, login: str, password: str) -> Iterator[Figure]:
+    """The worker's own figure, from its metrics. After a wait for the next statement, its caches are cold."""
+    numbers = itertools.count()
 
-    def mean(text: Callable[[int], str], count: int) -> float:
-        with route.connect() as connection:
-            connection.execute(text(0))
-            before = gate.metrics()
-            for n in range(1, count):
-                connection.execute(text(n))
+    def mean(text: str, count: int, together: int) -> float:
+        before = gate.metrics()
+        for _ in range(count // together):
+            client.send(*(query(text.format(n=next(numbers))) for _ in range(together)))
+            for _ in range(together):
+                if errors := sqlstates(client.until()):
+                    raise RuntimeError(errors)
         after = gate.metrics()
         total, timed = (after.total(LATENCY + part) - before.total(LATENCY + part) for part in ("_sum", "_count"))
         return total / timed * 1e6
 
-    known = mean(lambda n: f"SELECT abalance FROM pgbench_accounts WHERE aid = {n}", 30_000)
-    new = mean(lambda n: f"SELECT abalance AS c{n} FROM pgbench_accounts WHERE aid = {n}", 5_000)
-    yield Figure("Decision, known shape", f"{known:.1f} µs", "under 5 µs", known < 5)
-    yield Figure("Decision, new point query", f"{new:.0f} µs", "under 100 µs", new < 100)
+    with WireClient(gate.port) as client:
+        client.log_in(login, password, "shop")
+        for name, text, count, target in DECISIONS:
+            client.ask(text.format(n=0))
+            for manner, together in ("back to back", 100), ("one at a time", 1):
+                taken = median(mean(text, count, together) for _ in range(5))
+                yield Figure(f"Decision, {name}, {manner}", f"{taken:.1f} µs", f"under {target} µs", taken < target)
 
 
 def _idle(route: Route) -> Figure:

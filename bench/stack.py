@@ -21,6 +21,7 @@ from tests.support.waiting import eventually
 SCALE = 10
 PASSWORD = "bench-secret"
 DIRECT, PGBOUNCER, ROLEGATE = "direct", "PgBouncer", "Rolegate"
+_PRIVILEGES = "SELECT, INSERT, UPDATE, TRUNCATE"
 _SINK = "CREATE UNLOGGED TABLE sink (n int, filler text)"
 
 
@@ -63,7 +64,7 @@ def rolegate_route(gate: Gate, tenant: Tenant, scale: int = SCALE) -> Route:
     """An ordinary user, whose role holds table privileges and nothing else."""
     load(gate.cluster, tenant.dsn(), scale)
     tenant.user("teller", "tellers").close()
-    tenant.admin.execute("GRANT SELECT, INSERT, UPDATE, TRUNCATE ON TABLE shop.* TO tellers")
+    tenant.admin.execute(f"GRANT {_PRIVILEGES} ON TABLE shop.* TO tellers")
     return Route(ROLEGATE, tenant.dsn("teller"), gate.workers()[0])
 
 
@@ -73,9 +74,11 @@ def running() -> Iterator[Stack]:
         cluster = stack.enter_context(Cluster(options={"shared_buffers": "1GB", "max_wal_size": "8GB"}))
         with cluster.connect() as superuser:
             superuser.execute(f"CREATE USER teller PASSWORD '{PASSWORD}'")
-            superuser.execute("CREATE DATABASE plain OWNER teller")
+            superuser.execute("CREATE DATABASE plain")
+        load(cluster, cluster.dsn_for("plain"))
+        with cluster.connect("plain") as owner:
+            owner.execute(f"GRANT {_PRIVILEGES} ON ALL TABLES IN SCHEMA public TO teller")
         direct = Route(DIRECT, cluster.dsn_for("plain", "teller", PASSWORD), None)
-        load(cluster, direct.dsn)
         gate = stack.enter_context(Gate(cluster, "--workers", "1"))
         tenant = stack.enter_context(Tenant(gate))
         routes = (direct, stack.enter_context(_pgbouncer(cluster)), rolegate_route(gate, tenant))

@@ -16,11 +16,11 @@ SELECT_ROWS = 1_000_000
 
 
 def measure(stack: Stack, rounds: int, seconds: int) -> Iterator[Comparison | Figure]:
-    grown = 0
+    grown, copy_rounds = 0, max(1, rounds // 3)
 
     def compare(comparison: Comparison, units: float, work: Callable[[Route], object], empty: bool) -> Comparison:
         nonlocal grown
-        for route in interleaved(list(stack.routes.values()), rounds):
+        for route in interleaved(list(stack.routes.values()), rounds if comparison.unit != "MB" else copy_rounds):
             if empty:
                 psql(route, "TRUNCATE sink")
             with growth(stack.routes[ROLEGATE].process) as peak:
