@@ -24,7 +24,7 @@ _NUMBER = rb"(?<![.'])(?>[0-9]++(?:\.[0-9]++)?)(?![%s.'])" % _WORD
 
 # Both run on the text plus a NUL. In the key a string leaves its opening quote, which tells it from a number.
 _key_parts = re.compile(
-    rb"(%s (?:%s | (?=[0-9]) | [^\0]*+)) (?:(?<=')%s | %s | \0)" % (_SEGMENT, _OPENING, _REST_OF_STRING, _NUMBER),
+    rb"(%s (?:%s | (?<!')(?=[0-9]) | [^\0]*+)) (?:(?<=')%s | %s | \0)" % (_SEGMENT, _OPENING, _REST_OF_STRING, _NUMBER),
     re.VERBOSE,
 ).findall
 _pairs = re.compile(

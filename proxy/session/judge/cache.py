@@ -6,9 +6,11 @@ Nothing is ever corrected in place. When an account's policy or catalog changes,
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from policy.decision import Decision
 from policy.model import Actor
 from policy.objects import CatalogObject, Lookup
 from policy.privileges import ObjectType
+from policy.sql import Resolution, Statement
 from policy.sql.stencil import Stencil
 from proxy.names import NameMap
 from proxy.session.judge.plan import Plan
@@ -33,6 +35,8 @@ class Context:
     texts: dict[bytes, Plan] = field(default_factory=dict)
     masks: dict[bytes, tuple[Stencil, Plan]] = field(default_factory=dict)
     """A short cut to some of the shapes."""
+    allowed: dict[Statement, tuple[Resolution, Decision]] = field(default_factory=dict)
+    """Many texts ask for the same things."""
 
 
 @dataclass(slots=True, eq=False)

@@ -14,6 +14,7 @@ from proxy.names import NameMap, Translation, prepare_text, translate
 UNSETTLING = Effect.SETTINGS | Effect.RESET_ALL | Effect.DISCARD_ALL | Effect.DDL | Effect.PROCEDURAL
 """After these, the next statement can't be judged without asking PostgreSQL how things stand."""
 
+_QUERIES = frozenset({"SelectStmt", "InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt"})
 _CUSTOM_SETTING = re.compile(r"set_config|^\s*(?:re)?set\s[^=]*\.", re.IGNORECASE)
 
 
@@ -64,8 +65,11 @@ def compile_text(text: str, names: NameMap, catalog: Catalog) -> Compiled:
         return _compile_beyond_postgresql(text, names, catalog)
     if len(raw) != 1:
         return _script(_tile(text, raw), names, catalog)
-    start, end = (_characters(text, at) for at in (raw[0].start, raw[0].end))
-    return _administrative(Piece(text[start:end], start)) or _sql(Piece(text, 0), text, raw[0], names, catalog)
+    if _QUERIES.isdisjoint(raw[0].node):
+        start, end = (_characters(text, at) for at in (raw[0].start, raw[0].end))
+        if administrative := _administrative(Piece(text[start:end], start)):
+            return administrative
+    return _sql(Piece(text, 0), text, raw[0], names, catalog)
 
 
 def compile_apart(

@@ -68,15 +68,27 @@ class Judge:
 
     def again_at_once(self, parts: Sequence[Sql], context: Context) -> Plan | None:
         """Judge compiled statements under the present context, if it takes no waiting."""
+        resolutions, decisions = [], []
+        for part in parts:
+            allowed = context.allowed.get(part.statement) or self._allow(part, context)
+            if allowed is None:
+                return None
+            resolutions.append(allowed[0])
+            decisions.append(allowed[1])
+        return self._plan(parts, resolutions, decisions)
+
+    def _allow(self, part: Sql, context: Context) -> tuple[Resolution, Decision] | None:
         catalog = Catalog(context.known)
         try:
-            resolutions = [resolve(part.statement, catalog, context.database) for part in parts]
+            resolution = resolve(part.statement, catalog, context.database)
         except SqlError:
             return None
-        if catalog.missing or catalog.absent:
+        if catalog.missing or catalog.absent or not (decision := decide(context.actor, resolution.demands)).allowed:
             return None
-        decisions = [decide(context.actor, resolution.demands) for resolution in resolutions]
-        return self._plan(parts, resolutions, decisions) if all(each.allowed for each in decisions) else None
+        if len(part.source.text) <= INLINE_BYTES:
+            context.allowed[part.statement] = resolution, decision
+            self._services.shelves.charge(context.actor.account.id, ENTRY_BYTES + len(part.source.text))
+        return resolution, decision
 
     def _first_sight(self, text: bytes, context: Context) -> Plan | None:
         if len(text) > INLINE_BYTES:

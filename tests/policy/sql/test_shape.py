@@ -12,6 +12,7 @@ from policy.errors import SqlError
 from policy.objects import Catalog
 from policy.sql import analyse
 from policy.sql.shape import literals, segments, shape
+from policy.sql.stencil import MASK, cut
 from policy.sql.tree import parse
 from proxy.catalog.builtins import Builtins
 from proxy.names import NameMap, translate
@@ -95,6 +96,7 @@ def test_what_is_taken_out(text, taken):
 
 def test_texts_that_differ_elsewhere_have_other_shapes():
     texts = [b"a ", b"a 1", b"a ''", b"a '", b"a \0", b"a '\0", b"a 1 ", b"a1", b"a2", b"a $1", b"a $2", b'"1"', b'"2"']
+    texts += [b"''1 a'", b"''1 b'"]
     assert len({shape(text) for text in texts}) == len(texts)
 
 
@@ -137,6 +139,23 @@ def test_one_shape_is_one_sequence_of_tokens():
             assert lexed(text) == lexed(other), (text, other)
             compared += lexed(text) is not None
     assert compared > 1000
+
+
+def test_a_text_that_fits_a_stencil_has_its_shape():
+    chance = random.Random(3)
+    fitted = refused = 0
+    for _ in range(15_000 * SCALE):
+        text = "".join(chance.choices(FRAGMENTS, k=chance.randrange(1, 9))).encode()
+        if not literals(text):
+            continue
+        other = bytes(chance.choice([byte, 48, 55]) if 48 <= byte <= 57 else byte for byte in text)
+        assert other.translate(MASK) == text.translate(MASK)
+        stencil = cut(text)
+        fits = stencil.other_digits is None or stencil.other_digits(other) == stencil.expected
+        assert fits == (shape(other) == shape(text)), (text, other)
+        assert b"%b|" * len(literals(text)) % stencil.literals(other) == b"|".join([*literals(other), b""])
+        fitted, refused = fitted + fits, refused + (not fits)
+    assert min(fitted, refused) > 500
 
 
 def compiled(text, names):

@@ -27,6 +27,7 @@ READERS = {
     frontend.SYNC: len,
 }
 VALID = [w.query("SELECT 1"), w.parse("SELECT $1", "s", [23]), w.bind(b"1", None), w.execute(), w.close(b"S"), w.SYNC]
+VALID += [w.run("SELECT 1") + w.SYNC, w.bind() + w.execute() + w.SYNC]
 
 
 def chunks(data, at):
@@ -40,7 +41,15 @@ def from_client(pieces):
     link = SimpleNamespace(write=sent.append, replies=SimpleNamespace(skipping=False, copying=False))
     fast = {kind: lambda frame, read=read: (read(frame), frame)[1] for kind, read in READERS.items()}
     handler = SimpleNamespace(end=endings.append, client_left=endings.append)
-    requests = Requests(None, link, SimpleNamespace(until=math.inf), fast, lambda _: False, handler, 1 << 31)
+    requests = Requests(
+        None,
+        link,
+        SimpleNamespace(until=math.inf),
+        fast,
+        lambda frame: bool(frontend.read_result_formats(frame)),
+        handler,
+        1 << 31,
+    )
     for piece in pieces:
         requests.data_received(piece)
     return b"".join(sent), [ending and ending.sqlstate for ending in endings]
@@ -66,16 +75,20 @@ def test_damaged_messages_end_in_a_protocol_violation_at_worst(frames, where, ju
 
 
 @seeded
-@given(st.lists(st.lists(st.tuples(bodies, st.integers(1, 40)), max_size=4), min_size=1, max_size=3), cuts)
-def test_results_pass_unchanged_and_settle_what_is_owed(results, at):
+@given(
+    st.lists(st.lists(st.tuples(bodies, st.integers(1, 40)), max_size=4), min_size=1, max_size=3),
+    cuts,
+    st.integers(0, 1),
+)
+def test_results_pass_unchanged_and_settle_what_is_owed(results, at, unanswered):
     rows = [b"".join(w.frame(b"D", body) * times for body, times in result) for result in results]
     data = b"".join(w.frame(b"T") + each + w.frame(b"C", b"SELECT\0") + w.frame(b"Z", b"T") for each in rows)
     written = []
     replies = Replies(None, written.append, None)
-    replies.owed.extend(owed.Owed(owed.QUERIED) for _ in range(len(results) + 1))
+    replies.owed.extend(owed.Owed(owed.QUERIED) for _ in range(len(results) + unanswered))
     for piece in chunks(data, at):
         replies.data_received(piece)
-    assert (b"".join(written), len(replies.owed), replies.in_block) == (data, 1, True)
+    assert (b"".join(written), len(replies.owed), replies.in_block) == (data, unanswered, True)
 
 
 @seeded
