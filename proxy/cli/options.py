@@ -16,7 +16,8 @@ _EPILOG = (
     "Each option is also the environment variable ROLEGATE_<OPTION> and a key of the --config file. "
     "A flag beats the environment, which beats the file."
 )
-_ROOT_PASSWORD = " On the first start, sys:root gets ROLEGATE_ROOT_PASSWORD, or else a random password, printed once."
+_ROOT_PASSWORD = "sys:root gets ROLEGATE_ROOT_PASSWORD, or else a random password, printed once."
+_NOTES = {"serve": f" On the first start, {_ROOT_PASSWORD}", "reset-root": f" The user {_ROOT_PASSWORD}"}
 
 
 class UsageError(Exception):
@@ -44,6 +45,9 @@ class _Given(NamedTuple):
 
 
 def read_options(arguments: Sequence[str], environment: Mapping[str, str]) -> Options:
+    if arguments and arguments[0] not in (*COMMANDS, "-h", "--help", "--version"):
+        # The word is not repeated, as it may be a DSN.
+        raise UsageError(f"the command comes first, and is one of {', '.join(COMMANDS)} (see rolegate --help)")
     flags = vars(_parser().parse_args(arguments))
     command = flags.pop("command")
     config = flags.pop("config", None) or environment.get("ROLEGATE_CONFIG")
@@ -136,7 +140,7 @@ def _parser() -> argparse.ArgumentParser:
             help=summary,
             description=summary[0].upper() + summary[1:] + ".",
             usage=f"rolegate {name} [options]",
-            epilog=_EPILOG + _ROOT_PASSWORD * (name == "serve"),
+            epilog=_EPILOG + _NOTES.get(name, ""),
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )

@@ -127,7 +127,7 @@ def _listen(address: Address, option: str) -> socket.socket:
     except OSError as error:
         if error.errno != errno.EADDRINUSE:
             raise ServerError(f"can't listen on {address}: {os.strerror(error.errno or 0)} ({option})") from error
-        replace = ", or replace a running Rolegate with --takeover" if option == "--listen" else ""
+        replace = ", or replace a running Rolegate with serve --takeover" if option == "--listen" else ""
         raise ServerError(f"{address} is already in use: choose another port with {option}{replace}") from error
     listener.setblocking(False)
     return listener

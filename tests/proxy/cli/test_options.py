@@ -122,7 +122,9 @@ def test_a_bad_file_is_named_with_its_fault(config, content, complaint):
     ("arguments", "complaint"),
     [
         ([], "required: COMMAND"),
-        (["serv"], "invalid choice"),
+        (["serv"], "one of serve, doctor"),
+        (["--upstream", "password=hunter2", "serve"], "the command comes first"),
+        (["postgresql://postgres:hunter2@db/postgres"], "the command comes first"),
         (["serve", "--worker", "2"], "no option --worker: use --workers?"),
         (["serve", "--workers", "0"], "--workers must be a whole number from 1 to 256, not '0'"),
         (["serve", "--listen", "localhost:70000"], "--listen must be HOST:PORT"),
