@@ -11,6 +11,7 @@ import asyncpg
 
 from policy.errors import SqlError
 from proxy.cli.options import Options
+from proxy.cli.reset_root import reset_root
 from proxy.cli.serve import serve
 from proxy.embedded import Embedded, EmbeddedError
 from proxy.login.certificates import CertificateError
@@ -39,7 +40,8 @@ def run(options: Options) -> int:
 
                 demo(options.settings, options.duration)
             case command:
-                return _visit(options, {"doctor": _doctor, "adopt": _adopt, "release": _release}[command])
+                visits = {"doctor": _doctor, "adopt": _adopt, "release": _release, "reset-root": _reset_root}
+                return _visit(options, visits[command])
     except _EXPECTED as error:
         hint = f" ({error.hint})" if isinstance(error, SqlError) and error.hint else ""
         print("rolegate:", *f"{error}{hint}".split() or [type(error).__name__], file=sys.stderr)
@@ -94,4 +96,9 @@ async def _release(store: Store, options: Options) -> int:
     from proxy.adopt import release
 
     await release(store, options.account, options.database, say)
+    return 0
+
+
+async def _reset_root(store: Store, options: Options) -> int:
+    await reset_root(store, options.settings.root_password, say)
     return 0

@@ -11,10 +11,11 @@ COMMANDS = {
     "doctor": "compare PostgreSQL's roles and grants with the policy; exit 1 if they differ",
     "adopt": "make an existing upstream database a database of an account, in place",
     "release": "undo an adoption",
+    "reset-root": "give sys:root a new password, and unlock it",
     "demo": "run a throw-away proxy with sample tenants and traffic",
 }
 
-_UPSTREAM = ("serve", "doctor", "adopt", "release")
+_UPSTREAM = ("serve", "doctor", "adopt", "release", "reset-root")
 _SERVE = ("serve",)
 _RUN = ("serve", "demo")
 _ADOPTION = ("adopt", "release")
@@ -53,7 +54,7 @@ _ROWS = (
     ("takeover", "", switch, _SERVE, "replace the proxy that is on the port, without refusing a connection"),
     ("drain_timeout", "SECONDS", seconds(0), _SERVE, "how long open transactions get after SIGTERM or a takeover"),
     ("default_account", "NAME", name, _SERVE, "the account of a user name that names none"),
-    ("root_password", "", text, _SERVE, "the first password of sys:root"),
+    ("root_password", "", text, ("serve", "reset-root"), "the first or the new password of sys:root"),
     ("tls_cert", "FILE", path, _SERVE, "the certificate chain shown to clients, in PEM"),
     ("tls_key", "FILE", path, _SERVE, "its private key, in PEM"),
     ("allow_plaintext", "", switch, _SERVE, "accept logins without TLS from beyond loopback"),
