@@ -111,6 +111,8 @@ class Space(StrEnum):
     """The tables that TRUNCATE ... CASCADE empties with it."""
     SEQUENCES = "sequences"
     """The sequences that its columns own."""
+    INLETS = "inlets"
+    """The relations, itself among them, through which a grant or a rule lets others write to a view."""
 
 
 class Lookup(NamedTuple):

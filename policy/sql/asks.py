@@ -120,6 +120,8 @@ class Replace:
     target: Lookup
     create: Create
     reads: tuple[Lookup, ...] = ()
+    passes_writes: bool = False
+    """PostgreSQL may pass a write to the new view on to the relation under it."""
 
 
 @dataclass(frozen=True, slots=True)

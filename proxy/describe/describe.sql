@@ -161,6 +161,8 @@ BEGIN
             answer := ARRAY(SELECT rolegate.describe_referrers(account, (lookup ->> 1)::oid));
         WHEN 'sequences' THEN
             answer := ARRAY(SELECT rolegate.describe_sequences(account, (lookup ->> 1)::oid));
+        WHEN 'inlets' THEN
+            answer := array_remove(ARRAY(SELECT rolegate.describe_inlets(account, (lookup ->> 1)::oid)), NULL);
         WHEN 'contents' THEN
             answer := ARRAY(SELECT rolegate.describe_contents(account, (lookup ->> 3)::bigint));
         ELSE

@@ -145,3 +145,28 @@ BEGIN
     WHERE refclassid = 'pg_class'::regclass AND refobjid = object AND classid = 'pg_class'::regclass
       AND deptype IN ('a', 'i') AND (SELECT relkind FROM pg_class WHERE oid = objid) = 'S';
 END $$;
+
+-- The relations through which a grant or a rule lets others write to a view. Who has ALL ON DATABASE needs neither.
+CREATE OR REPLACE FUNCTION rolegate.describe_inlets(account bigint, object oid) RETURNS SETOF jsonb
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN QUERY
+    WITH RECURSIVE above (relation, by_rule) AS (
+        SELECT object, false
+        UNION
+        SELECT r.ev_class, r.ev_type <> '1' FROM above,
+            LATERAL (SELECT objid FROM pg_depend WHERE refclassid = 'pg_class'::regclass AND refobjid = relation
+                     AND classid = 'pg_rewrite'::regclass OFFSET 0) AS d,
+            LATERAL (SELECT ev_class, ev_type FROM pg_rewrite WHERE oid = d.objid OFFSET 0) AS r
+        WHERE NOT by_rule
+    )
+    SELECT rolegate.describe_relation(account, relation, false)
+    FROM above, LATERAL (SELECT relowner, relacl, relnamespace FROM pg_class WHERE oid = relation OFFSET 0) AS c
+    WHERE by_rule OR EXISTS (
+        SELECT FROM aclexplode(relacl) AS held
+        WHERE held.privilege_type IN ('INSERT', 'UPDATE', 'DELETE') AND held.grantee <> relowner AND NOT EXISTS (
+            SELECT FROM rolegate.schema s JOIN rolegate.rule full_access USING (database_id)
+            WHERE s.upstream = (SELECT nspname FROM pg_namespace WHERE oid = relnamespace)
+              AND full_access.object_type = 'DATABASE' AND full_access.privilege = 'ALL'
+              AND full_access.grantee = pg_get_userbyid(held.grantee)));
+END $$;

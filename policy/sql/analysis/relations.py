@@ -28,6 +28,10 @@ SubCommand = Callable[[Draft, Lookup, Node], None]
 INSPECTING_CONSTRAINTS = frozenset(
     {"CONSTR_CHECK", "CONSTR_GENERATED", "CONSTR_PRIMARY", "CONSTR_UNIQUE", "CONSTR_EXCLUSION", "CONSTR_FOREIGN"}
 )
+READ_ONLY_CLAUSES = frozenset(
+    {"distinctClause", "groupClause", "havingClause", "withClause", "limitCount", "limitOffset"}
+)
+"""A view with one of these is not automatically updatable."""
 
 
 def add_create_table(draft: Draft, fields: Node) -> None:
@@ -59,9 +63,14 @@ def add_view(draft: Draft, fields: Node) -> None:
     create = creation(Privilege.CREATE_VIEW, fields["view"])
     if fields.get("replace"):
         reads = tuple(ask.relation for ask in draft.asks if isinstance(ask, Access))
-        draft.ask(Replace(relation(fields["view"]), create, reads))
+        draft.ask(Replace(relation(fields["view"]), create, reads, _passes_writes(fields["query"]["SelectStmt"])))
     else:
         draft.ask(create)
+
+
+def _passes_writes(query: Node) -> bool:
+    sources = query.get("fromClause", ())
+    return len(sources) == 1 and "RangeVar" in sources[0] and READ_ONLY_CLAUSES.isdisjoint(query)
 
 
 def add_index(draft: Draft, fields: Node) -> None:

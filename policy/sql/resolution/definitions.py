@@ -118,7 +118,10 @@ def add_replace(ledger: Ledger, replace: Replace) -> None:
             continue
         ledger.need(Privilege.ALTER_VIEW, target)
         # The view keeps its owner, who may be past the policies that hold for the caller.
-        if any(_meets_row_security(ledger, lookup) for lookup in replace.reads) or _is_guarded(ledger, target):
+        past_policies = any(_meets_row_security(ledger, lookup) for lookup in replace.reads)
+        # It keeps its grants too, and writes through it would reach the new rows with the owner's rights.
+        written = replace.passes_writes and ledger.catalog.related(Space.INLETS, target)
+        if past_policies or written or _is_guarded(ledger, target):
             ledger.need(Privilege.ALL, target)
 
 
