@@ -182,7 +182,10 @@ class Store:
         async with self.connect(self.naming.home) as connection, connection.transaction():
             # An open transaction of the tenant's may have the role locked. That must not tie up the connection.
             await connection.execute("SET LOCAL lock_timeout = '200ms'")
-            await connection.execute(f"ALTER ROLE {role} PASSWORD '{verifier}'")
+            # As a parameter, the verifier stays out of PostgreSQL's log.
+            altering = f"ALTER ROLE {role} PASSWORD '{verifier}'"
+            if errors := await connection.fetchval("SELECT rolegate_wall.repair($1, '200ms')", [altering]):
+                raise TimeoutError(errors[0])
             for (reset,) in await connection.fetch(_STORED_SETTINGS, role):
                 await connection.execute(reset)
 

@@ -109,6 +109,8 @@ def _rule(words: list[str], text: str) -> tuple[str, Rule] | None:
         return "RESET SESSION AUTHORIZATION", lambda _: s.SetRole(None, reset=True)
     if words[:4] == ["SET", "SESSION", "AUTHORIZATION", "DEFAULT"]:  # Pools send it. Any other value is refused.
         return "SET SESSION AUTHORIZATION DEFAULT", lambda _: s.SetRole(None)
+    if words[:2] == ["SET", "PASSWORD"] and words[2] != ".":  # MySQL's. PostgreSQL would refuse it, but log it too.
+        return "SET PASSWORD", _no_equivalent("SET PASSWORD", "Use ALTER USER name IDENTIFIED BY 'password'.")
     if verb in ("SET", "SHOW") and words[2] in (".", "=", "TO"):
         return None  # A custom setting.
     if verb == "SHOW" and noun in session.SHOWN:

@@ -39,6 +39,10 @@ _PINNED = {
     "client_min_messages": "warning",
     "exit_on_error": "off",
     "jit": "off",
+    # Verifiers and keys travel as parameters, and an error's detail or context may quote them.
+    "log_parameter_max_length": "0",
+    "log_parameter_max_length_on_error": "0",
+    "log_error_verbosity": "terse",
     # The server ends the connections of a proxy that vanished.
     "tcp_keepalives_idle": "10",
     "tcp_keepalives_interval": "5",
