@@ -126,7 +126,10 @@ def add_truncate(draft: Draft, fields: Node) -> None:
 def add_vacuum(draft: Draft, fields: Node) -> None:
     draft.command = "VACUUM" if fields.get("is_vacuumcmd") else "ANALYZE"
     for table in fields.get("rels", ()):
-        draft.act(Action.ALTER, relation(table["VacuumRelation"]["relation"]))
+        target = relation(table["VacuumRelation"]["relation"])
+        # vacuumdb names the catalogs too. No tenant owns them, so PostgreSQL skips them with a warning.
+        if target.schema not in ("rolegate_catalog", "information_schema"):
+            draft.act(Action.ALTER, target)
     if "rels" not in fields:
         draft.effects |= Effect.SWEEPS
 

@@ -121,8 +121,8 @@ STATEMENTS: dict[str, Allowed | Refused] = {
     "UnlistenStmt": Allowed("UNLISTEN", None, Effect.NO_SNAPSHOT),
     "NotifyStmt": Allowed("NOTIFY", None, Effect.NO_SNAPSHOT),
     # Maintenance
-    "VacuumStmt": Allowed("VACUUM", session.add_vacuum),
-    "ClusterStmt": Allowed("CLUSTER", session.add_cluster),
+    "VacuumStmt": Allowed("VACUUM", session.add_vacuum, reads_literals=True),
+    "ClusterStmt": Allowed("CLUSTER", session.add_cluster, reads_literals=True),
     "ReindexStmt": _ddl("REINDEX", session.add_reindex, grows=False),
     "RefreshMatViewStmt": Allowed("REFRESH MATERIALIZED VIEW", session.add_refresh, grows=True),
     # Relations

@@ -148,12 +148,19 @@ def test_what_pg_dump_and_asyncpg_set_leaves_the_session_intact(user):
         "DROP VIEW information_schema.tables",
         "CREATE TABLE pg_catalog.n ()",
         "COMMENT ON FUNCTION now() IS ''",
-        "VACUUM FULL pg_class",
+        "CLUSTER pg_class",
     ],
 )
 def test_not_even_an_admin_changes_the_catalogs(shop, text):
     with denied():
         shop.admin.execute(text)
+
+
+def test_vacuum_skips_the_catalogs_with_a_warning(tenant):
+    said = []
+    tenant.admin.add_notice_handler(lambda notice: said.append(notice.message_primary))
+    tenant.admin.execute("VACUUM FULL pg_class, information_schema.sql_features")
+    assert ["skipping" in warning for warning in said] == [True, True]
 
 
 def test_any_overload_will_do_for_the_proxy(tenant, user):
