@@ -50,7 +50,8 @@ async def open_home(primary: Primary, home: str, *, create: bool) -> tuple[Namin
             raise StartupError(f"the upstream is PostgreSQL {major}; Rolegate needs 15 to 18")
         exists = await connection.fetchval("SELECT current_database()") == home
         if not create and not (exists and await migrations.versions(connection, home)):
-            raise StartupError(f'Rolegate is not installed in a database "{home}" there: check --home-database')
+            advice = "run rolegate serve once, or check --home-database"
+            raise StartupError(f'Rolegate is not installed in a database "{home}" there: {advice}')
         if not exists:
             await _create_database(connection, home)
             await connection.close()
