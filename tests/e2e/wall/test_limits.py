@@ -1,4 +1,4 @@
-"""The two things that docs/security.md says neither wall stops, and that DEDICATED does."""
+"""Two things that cross between accounts past both walls, and that DEDICATED stops."""
 
 import pytest
 
