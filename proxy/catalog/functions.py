@@ -190,7 +190,7 @@ HARMLESS = re.compile(
         | get_(keywords|wait_events|catalog_foreign_keys) | timezone_.* | jit_available | indexam_.*
         | collation_actual_version | is_in_recovery | postmaster_start_time | conf_load_time | current_wal_.*lsn
         | last_(wal_.*_lsn|xact_replay_timestamp) | settings_get_flags | notification_queue_usage
-        | control_(init|system) | walfile_name.* | split_walfile_name | extension_update_paths
+        | control_(init|system) | walfile_name.* | split_walfile_name | extension_update_paths | is_wal_replay_paused
         # The session and its transaction
         | backend_pid | client_encoding | my_temp_schema | is_other_temp_schema | .*_is_visible | trigger_depth
         | sleep.* | show_all_settings | cursor | prepared_statement | listening_channels | advisory_unlock_all

@@ -125,7 +125,7 @@ async def _define(connection: Connection, constants: str) -> None:
     information = await _originals(connection, "information_schema", "v")
     overloads = [wrappers.Overload(*row) for row in await connection.fetch(_OVERLOADS, list(functions.RULES))]
     catalog_functions = await connection.fetchval(_DEFINITIONS, views.CATALOG_FUNCTIONS)
-    information_functions = await connection.fetchval(_DEFINITIONS, views.INFORMATION_FUNCTIONS)
+    information_functions = await connection.fetchval(_DEFINITIONS, views.REBOUND_FUNCTIONS)
     statements = [
         _script("tables"),
         constants,

@@ -58,9 +58,9 @@ def member(catalog: str, column: str = "oid") -> str:
 
 def of_objects(class_column: str, id_column: str, built_in: str) -> str:
     """A source of the rows about built-in objects and listed ones. 2200 is the upstream database's own `public`."""
-    return f"""SELECT * FROM {{0}} WHERE {id_column} < 16384 AND {id_column} <> 2200 AND {built_in}
+    return f"""SELECT *, xmin FROM {{0}} WHERE {id_column} < 16384 AND {id_column} <> 2200 AND {built_in}
         UNION ALL (WITH listed AS MATERIALIZED (
-            SELECT r.* FROM rolegate_catalog.objects() o
+            SELECT r.*, r.xmin FROM rolegate_catalog.objects() o
             JOIN {{0}} r ON r.{class_column} = o.class AND r.{id_column} = o.id
         ) TABLE listed)"""
 
@@ -215,7 +215,7 @@ RULES: dict[str, Rule] = {
     "pg_description": Filtered(
         "true",
         source=f"""({of_objects("classoid", "objoid", "classoid <> 'pg_catalog.pg_largeobject'::regclass")}
-            UNION ALL SELECT id, 'pg_catalog.pg_namespace'::regclass::oid, 0, 'standard public schema'
+            UNION ALL SELECT id, 'pg_catalog.pg_namespace'::regclass::oid, 0, 'standard public schema', '2'::xid
             FROM rolegate_catalog.bare_public_schema() id) t""",
         order="t.objoid::bigint",
     ),

@@ -10,10 +10,12 @@ from proxy.catalog.relations import ACLS, RULES, UNREADABLE, Derived, Filtered, 
 SHOWN_AS = {"aclitem[]": "text[]", "anyarray": "text", "pg_statistic[]": "text"}
 """A view can't have an anyarray column, and an aclitem would print upstream names."""
 
-INFORMATION_FUNCTIONS = (
-    *("_pg_truetypid", "_pg_truetypmod", "_pg_index_position", "_pg_char_octet_length", "_pg_interval_type"),
-)
-"""The functions of information_schema that read the catalog or take its rows."""
+SYSTEM_COLUMNS = {"tableoid": "oid", "xmin": "xid"}
+"""Views have none of their own. pg_dump reads the first, and GUIs read the second to see what has changed."""
+
+REBOUND_FUNCTIONS = ("_pg_truetypid", "_pg_truetypmod", "_pg_char_octet_length", "_pg_interval_type")
+INFORMATION_FUNCTIONS = (*REBOUND_FUNCTIONS, "_pg_index_position")
+"""The functions of information_schema that read the catalog or take its rows. The last is in descriptions.sql."""
 
 CATALOG_FUNCTIONS = ("ts_debug",)
 """The functions of pg_catalog that are written in SQL over its relations, and have no replacement of their own."""
@@ -32,6 +34,10 @@ _WHOLE_ROW_CALLS = {
     "information_schema._pg_truetypmod(a.*, t.*)": "CASE t.typtype WHEN 'd' THEN t.typtypmod ELSE a.atttypmod END",
 }
 """A whole row makes a view compute all its columns."""
+_JOINED = ("table_constraints", "key_column_usage", "constraint_column_usage", "referential_constraints")
+"""Clients join these to one another. The planner expects one row of each, so it would run a whole view again for each
+row of another. `many()` makes it choose a hash join. Where it still loops, a sort that moves no row keeps the result.
+"""
 _SERVER_ENCODING = r"SELECT [\w.]*encoding\s+FROM pg_database\s+WHERE \([^()]*current_database\(\)\)"
 
 
@@ -70,7 +76,7 @@ def derived_views(originals: Mapping[str, Original], functions: Sequence[str]) -
 
 
 def information_views(originals: Mapping[str, Original], functions: Sequence[str]) -> Iterator[str]:
-    """`functions` holds the definitions of INFORMATION_FUNCTIONS."""
+    """`functions` holds the definitions of REBOUND_FUNCTIONS."""
     ours = re.compile(rf"\binformation_schema\.({'|'.join([*originals, *INFORMATION_FUNCTIONS])})\b")
     for definition in functions:
         text = re.sub(_SERVER_ENCODING, "pg_char_to_encoding(getdatabaseencoding())", definition)
@@ -85,6 +91,8 @@ def information_views(originals: Mapping[str, Original], functions: Sequence[str
         if name == "columns":
             # PostgreSQL happens to give them in this order, and applications count on it.
             text = f"SELECT * FROM ({text.rstrip(';')}) v ORDER BY table_schema, table_name, ordinal_position"
+        elif name in _JOINED:
+            text = f"SELECT v.* FROM ({text.rstrip(';')}) v, rolegate_catalog.many() ORDER BY constraint_name IS NULL"
         yield _derived("rolegate_information", originals[name], ours.sub(r"rolegate_information.\1", text))
     yield _grant("rolegate_information", [name for name in originals if not name.startswith("_")])
 
@@ -108,8 +116,7 @@ def _derived(schema: str, original: Original, definition: str) -> str:
 
 def _types(original: Original) -> dict[str, str]:
     types = {column: SHOWN_AS.get(type_, type_) for column, type_ in original.columns.items()}
-    # pg_dump reads the system column, which views lack.
-    return types if original.definition else types | {"tableoid": "oid"}
+    return types if original.definition else types | SYSTEM_COLUMNS
 
 
 def _empty(original: Original) -> str:

@@ -249,10 +249,11 @@ BEGIN
     );
 END $$;
 
+-- The planner counts a call for each column that is read. At the default cost, the views of privileges set off JIT.
 CREATE OR REPLACE FUNCTION rolegate_catalog.aclexplode(
     acl text[], OUT grantor oid, OUT grantee oid, OUT privilege_type text, OUT is_grantable boolean
 ) RETURNS SETOF record
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp ROWS 10 AS $$
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp ROWS 10 COST 1 AS $$
 DECLARE
     item text;
     part text[];
@@ -268,4 +269,11 @@ BEGIN
         RETURN QUERY SELECT aclexplode.grantor, aclexplode.grantee, e.privilege_type, e.is_grantable
         FROM pg_catalog.aclexplode(ARRAY[format('=%s/pg_database_owner', part[3])::aclitem]) e;
     END LOOP;
+END $$;
+
+-- key_column_usage calls this for each foreign key. Over the filtered pg_index, every call would list the database.
+CREATE OR REPLACE FUNCTION rolegate_information._pg_index_position(oid, smallint) RETURNS integer
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN CASE WHEN rolegate_catalog.lists_relation($1) THEN information_schema._pg_index_position($1, $2) END;
 END $$;

@@ -258,3 +258,19 @@ BEGIN
     ON CONFLICT (name) DO UPDATE SET version = excluded.version, members = excluded.members;
     PERFORM rolegate_catalog.set_aside_overriding_operators();  -- A restore or an update brings them back.
 END $$;
+
+-- The functions behind the views of the same names. Some GUIs call them directly.
+CREATE OR REPLACE FUNCTION rolegate_catalog.pg_available_extensions(
+    OUT name name, OUT default_version text, OUT comment text
+) RETURNS SETOF record LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT e.name, e.default_version, e.comment
+    FROM pg_available_extensions() e JOIN rolegate.allowed_extension a USING (name) WHERE a.allowed
+$$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.pg_available_extension_versions(
+    OUT name name, OUT version text, OUT superuser boolean, OUT trusted boolean, OUT relocatable boolean,
+    OUT schema name, OUT requires name[], OUT comment text
+) RETURNS SETOF record LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT e.name, e.version, e.superuser, e.trusted, e.relocatable, e.schema, e.requires, e.comment
+    FROM pg_available_extension_versions() e JOIN rolegate.allowed_extension a USING (name) WHERE a.allowed
+$$;

@@ -2,7 +2,7 @@
 --
 -- pg_class, pg_type and pg_proc have no index on their namespace, but pg_depend has. Going through it makes the cost
 -- follow the size of the viewer's database, not the number of tenants. A plan that is denied a sequential scan
--- looks dear enough to compile, so that goes with jit = off.
+-- looks dear enough to compile, so that goes with jit = off. A custom plan would estimate each element of a long list.
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.schemas() RETURNS oid[]
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -18,6 +18,10 @@ END $$;
 -- PostgreSQL tests the cheapest condition first. This makes an expression look dearer than any view's filter.
 CREATE OR REPLACE FUNCTION rolegate_catalog.ballast() RETURNS boolean LANGUAGE plpgsql STABLE COST 20
 AS 'BEGIN RETURN false; END';
+
+-- One row that the planner takes for many.
+CREATE OR REPLACE FUNCTION rolegate_catalog.many() RETURNS SETOF boolean LANGUAGE plpgsql STABLE ROWS 20
+AS 'BEGIN RETURN NEXT true; END';
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.system_schemas() RETURNS oid[] LANGUAGE sql STABLE
 RETURN ARRAY['pg_catalog'::regnamespace, 'pg_toast'::regnamespace, 'information_schema'::regnamespace]::oid[];
@@ -121,7 +125,7 @@ END $$;
 -- Tables, views and sequences by privilege, with their TOAST tables and indexes; and composite types.
 CREATE OR REPLACE FUNCTION rolegate_catalog.relations() RETURNS oid[]
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-SET enable_seqscan = off SET jit = off AS $$
+SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     result oid[] := rolegate_catalog.contents('pg_class');
     types oid[] := rolegate_catalog.contents('pg_type');
@@ -140,7 +144,7 @@ END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.types() RETURNS oid[]
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-SET enable_seqscan = off SET jit = off AS $$
+SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     relations oid[] := rolegate_catalog.relations();
     result oid[] := rolegate_catalog.contents('pg_type');
@@ -168,7 +172,7 @@ END $$;
 -- Everything listed that isn't built in, for the catalogs that describe objects of any class.
 CREATE OR REPLACE FUNCTION rolegate_catalog.objects() RETURNS TABLE (class oid, id oid)
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-SET enable_seqscan = off SET jit = off ROWS 100 AS $$
+SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan ROWS 100 AS $$
 DECLARE
     schemas oid[] := rolegate_catalog.schemas();
     extensions oid[] := rolegate_catalog.extensions();

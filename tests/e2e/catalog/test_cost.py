@@ -75,3 +75,27 @@ def test_a_nested_loop_reads_a_view_once(tenant):
         WHERE relname ~ '^t[0-9]$'"""
     scans = [node for node in nodes(tenant.admin, query) if node.get("Relation Name") in ("pg_class", "pg_constraint")]
     assert [node["Actual Loops"] for node in scans] == [1, 1]
+
+
+def test_joining_constraints_reads_each_view_once(tenant):
+    tenant.admin.execute(TEN_TABLES)
+    tenant.admin.execute(";".join(f"CREATE TABLE child{number} (id int REFERENCES t{number})" for number in range(10)))
+    query = """SELECT * FROM information_schema.table_constraints
+        JOIN information_schema.key_column_usage USING (constraint_schema, constraint_name)
+        JOIN information_schema.constraint_column_usage USING (constraint_schema, constraint_name)
+        WHERE constraint_type = 'FOREIGN KEY'"""
+    assert len(tenant.admin.execute(query).fetchall()) == 10
+    for hashing in "on", "off":
+        tenant.admin.execute(f"SET enable_hashjoin = {hashing}; SET enable_mergejoin = {hashing}")
+        sorts = [node for node in nodes(tenant.admin, query) if "IS NULL" in str(node.get("Sort Key"))]
+        views = [child for sort in sorts for child in sort["Plans"] if child["Parent Relationship"] == "Outer"]
+        assert [view["Actual Loops"] for view in views] == [1, 1, 1]
+
+
+def test_a_foreign_keys_position_does_not_list_the_database(tenant):
+    tenant.admin.execute(TEN_TABLES)
+    query = "SELECT information_schema._pg_index_position('t1_pkey'::regclass, 1::smallint)"
+    assert tenant.admin.execute(query).fetchone() == (1,)
+    before = pages(tenant.admin, query)
+    tenant.admin.execute(";".join(f"CREATE TABLE more{number} (id int PRIMARY KEY)" for number in range(60)))
+    assert pages(tenant.admin, query) < 1.5 * before
