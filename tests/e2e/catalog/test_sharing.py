@@ -145,3 +145,23 @@ def test_only_an_admin_of_the_account_ends_another_users_session(tenant, outside
     assert one(tenant.admin, "SELECT pg_terminate_backend(%s, 30000)", pid) is True
     with pytest.raises(psycopg.OperationalError):
         ann.execute("SELECT 1")
+
+
+@pytest.mark.parametrize("dedicated", [False, True])
+def test_no_process_outside_the_account_can_be_signalled(gate, new_tenant, dedicated):
+    """The others include a namesake's open session, a pooled connection, the proxy's own and the server's."""
+    tenant, neighbour = new_tenant(dedicated=dedicated), new_tenant()
+    with neighbour.connect() as closed:
+        pooled = one(closed, "SELECT pg_backend_pid()")
+    own = one(tenant.admin, "SELECT array_agg(pid) FROM pg_stat_activity")
+    with gate.upstream() as upstream:
+        is_idle = "SELECT count(*) FROM pg_stat_activity WHERE pid = %s AND query ~ 'setseed' AND state = 'idle'"
+        eventually(lambda: one(upstream, is_idle, pooled))
+        others = one(upstream, "SELECT array_agg(pid) FROM pg_stat_activity WHERE pid <> ALL (%s)", own)
+        assert {pooled, one(neighbour.admin, "SELECT pg_backend_pid()"), upstream.info.backend_pid} <= set(others)
+        for function in "pg_cancel_backend", "pg_terminate_backend":
+            assert one(tenant.admin, f"SELECT bool_or({function}(pid)) FROM unnest(%s::int[]) pid", others) is False
+            with refused_upstream("permission denied"):
+                tenant.admin.execute(f"DO $$ BEGIN EXECUTE 'SELECT {function}({pooled})'; END $$")
+        assert one(upstream, is_idle, pooled)
+    assert one(neighbour.admin, "SELECT 1") == 1
