@@ -72,12 +72,25 @@ def _restore(
     if plan and "rolegate_" in text:
         for inlined, keyword in _INLINED.items():
             text = text.replace(fit(inlined), keyword)
+    if 'vacuuming "' in text:
+        text = _restore_vacuumed(text, names)
     if "rg_" in text or "rolegate_" in text or "--rg:" in text:
         text = _UPSTREAM_NAME.sub(restore, text)
     text = text.replace(
         f'database "{names.naming.upstream_database(names.database)}"', f'database "{names.database.name}"'
     )
     return _restore_principals(text, names, fit) if names.naming.prefix in text else text
+
+
+def _restore_vacuumed(text: str, names: NameMap) -> str:
+    """VACUUM VERBOSE puts the database before a table's schema. Another database's schema will bring its own."""
+
+    def restore(match: re.Match[str]) -> str:
+        elsewhere = names.shared and match[1] and int(match[1]) != names.database.id
+        return "" if elsewhere else f"{names.database.name}."
+
+    upstream = re.escape(names.naming.upstream_database(names.database))
+    return re.sub(rf'(?<=vacuuming "){upstream}\.(?=rg_([0-9]{{1,19}})_|)', restore, text)
 
 
 def _is_quoted_whole(message: str, start: int) -> bool:

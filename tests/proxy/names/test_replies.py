@@ -83,3 +83,11 @@ def test_a_plan_in_json_stays_json():
     plan = json.dumps([{"Schema": SALES, "Filter": f"({SALES}.f(a))"}])
     shown = row_to_client(plan, NAMES, translated("EXPLAIN (FORMAT JSON) TABLE t"), {SALES: "My Sales"})
     assert json.loads(shown) == [{"Schema": "My Sales", "Filter": '("My Sales".f(a))'}]
+
+
+@pytest.mark.parametrize(
+    ("schema", "shown"),
+    [(PUBLIC, "shop.public"), (upstream_schema(ARCHIVE, "public"), "archive.public"), ("pg_toast", "shop.pg_toast")],
+)
+def test_vacuum_names_the_clients_database(schema, shown):
+    assert to_client(f'vacuuming "home.{schema}.t"', NAMES, None, {}) == f'vacuuming "{shown}.t"'
