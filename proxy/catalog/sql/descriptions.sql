@@ -249,11 +249,10 @@ BEGIN
     );
 END $$;
 
--- The planner counts a call for each column that is read. At the default cost, the views of privileges set off JIT.
 CREATE OR REPLACE FUNCTION rolegate_catalog.aclexplode(
     acl text[], OUT grantor oid, OUT grantee oid, OUT privilege_type text, OUT is_grantable boolean
 ) RETURNS SETOF record
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp ROWS 10 COST 1 AS $$
+LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp ROWS 10 AS $$
 DECLARE
     item text;
     part text[];
