@@ -14,6 +14,8 @@ from proxy.session.statements import CONFIRMED, Prepared, Statements
 from proxy.wire import frontend
 from proxy.wire.frontend import read_bind, read_execute, read_parse, read_query, read_target
 
+_NO_NAME = b"rolegate_nothing"
+
 
 class Forwarder:
     def __init__(self, link: Link, state: State, judge: Judge, statements: Statements) -> None:
@@ -60,7 +62,7 @@ class Forwarder:
     def parse(self, frame: bytes) -> bytes | None:
         name, text, types = read_parse(frame)
         context = self._state.context
-        if context is None or (name and name in self._statements.latest):
+        if context is None or (name and (name in self._statements.latest or not name.isascii())):
             return None
         if len(types) > 2 and not frontend.own_types(types) <= self._statements.types:
             return None
@@ -83,10 +85,12 @@ class Forwarder:
         prepared = self._statements.latest.get(name)
         if prepared is None or (prepared.pipeline != CONFIRMED and prepared.pipeline != self._link.syncs):
             return None
+        if not (portal + name).isascii():
+            return None
         plan = prepared.plan if prepared.context is self._state.context else self.current_plan(prepared)
         if plan is None or plan.borrows or prepared.context is None:
             return None
-        self.allowed_bind(portal, prepared, plan.bound)
+        self.allowed_bind(portal, prepared, plan)
         return frame
 
     def run(self, frame: bytes) -> bool:
@@ -107,16 +111,18 @@ class Forwarder:
         self._expect(plan.ran)
         return True
 
-    def allowed_bind(self, portal: bytes, prepared: Prepared, expected: Owed) -> None:
+    def allowed_bind(self, portal: bytes, prepared: Prepared, plan: Plan | None) -> None:
         statements = self._statements
         statements.portals[portal] = prepared
         if statements.own_portals:
             statements.own_portals.pop(portal, None)
         self._link.unsynced = True
-        self._expect(expected)
+        self._expect(Owed(owed.BOUND, partial(statements.bound, portal), None, False, False, plan))
 
     def execute(self, frame: bytes) -> bytes | None:
         portal = read_execute(frame)
+        if not portal.isascii():
+            return None
         statements = self._statements
         prepared = statements.portals.get(portal)
         if prepared is None:
@@ -133,14 +139,13 @@ class Forwarder:
         self._link.unsynced = True
         if plan.plain:
             plan.tallies[0].count += 1
-            self._expect(plan.executed)
         else:
             self.note(plan)
-            self._expect(self.execution(plan))
+        self._expect(self.execution(portal, plan))
         return frame
 
-    def execution(self, plan: Plan) -> Owed:
-        settled = partial(self._follow_transaction, plan.effects) if plan.transactional else None
+    def execution(self, portal: bytes, plan: Plan) -> Owed:
+        settled = partial(self._executed, portal, plan)
         return Owed(owed.EXECUTED, settled, None, plan.executed.watched, plan.executed.reads_rows, plan)
 
     def describe(self, frame: bytes) -> bytes | None:
@@ -150,10 +155,12 @@ class Forwarder:
 
     def close(self, frame: bytes) -> bytes | None:
         kind, name = read_target(frame)
+        if not name.isascii() and self._state.encoding != "UTF8":
+            # No name that the session knows can be written so, and upstream it might mean one that it does.
+            frame, name = frontend.close(kind, _NO_NAME), _NO_NAME
         if kind == frontend.PORTAL:
-            self._statements.portals.pop(name, None)
-            self._statements.own_portals.pop(name, None)
-            self._expect(owed.PORTAL_CLOSED)
+            self._expect(Owed(owed.CLOSED, partial(self._closed_portal, name, self._statements.portals.get(name))))
+            self._statements.end_portal(name)
         else:
             self._expect(Owed(owed.CLOSED, partial(self._closed_statement, name)))
         return frame
@@ -169,7 +176,8 @@ class Forwarder:
         link.syncs += 1
         link.unsynced = self._replies.skipping = False
         statements = self._statements
-        self._expect(Owed(owed.SYNCED, self._synced) if statements.portals or statements.own_portals else owed.SYNC)
+        tracked = statements.portals or statements.own_portals or statements.doubtful
+        self._expect(Owed(owed.SYNCED, self._synced) if tracked else owed.SYNC)
         return frame
 
     def current_plan(self, prepared: Prepared) -> Plan | None:
@@ -195,17 +203,25 @@ class Forwarder:
             if part.statement.command == "LISTEN":
                 state.long_channels.update(part.translation.long_channels)
 
+    def _executed(self, portal: bytes, plan: Plan, fate: Fate) -> None:
+        if fate is Fate.SKIPPED:
+            self._statements.doubtful.add(portal)
+        elif plan.transactional:
+            self._follow_transaction(plan.effects, fate)
+
     def _follow_transaction(self, effects: Effect, fate: Fate) -> None:
         """Within a pipeline there is no ReadyForQuery to tell whether a transaction is open."""
         replies = self._replies
-        if fate is Fate.SKIPPED:
-            return
         if effects & (Effect.COMMIT | Effect.ROLLBACK):
             replies.in_block = fate is Fate.DONE and Effect.CHAIN in effects
             replies.failed = False
         elif fate is Fate.DONE and effects & (Effect.BEGIN | Effect.ROLLBACK_TO):
             replies.in_block = True
             replies.failed = False
+
+    def _closed_portal(self, name: bytes, unexecuted: Prepared | None, fate: Fate) -> None:
+        if unexecuted and fate is not Fate.DONE:
+            self._statements.doubtful.add(name)
 
     def _closed_statement(self, name: bytes, fate: Fate) -> None:
         if fate is Fate.DONE:

@@ -96,6 +96,10 @@ class State:
         return self._upstream["search_path"]
 
     @property
+    def leased(self) -> bool:
+        return time.monotonic() < self._services.store.lease_until
+
+    @property
     def upstream_database(self) -> str:
         return self._services.store.naming.upstream_database(self.actor.account.databases[self.actor.database])
 
@@ -163,7 +167,7 @@ class State:
         self._settling = True
         try:
             while True:
-                if time.monotonic() >= store.lease_until and not await store.wait_for_lease(_LEASE_PATIENCE):
+                if not self.leased and not await store.wait_for_lease(_LEASE_PATIENCE):
                     raise SqlError(
                         "57P03",
                         "Rolegate has lost touch with its policy store, and allows nothing until it is back",

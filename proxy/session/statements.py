@@ -57,6 +57,8 @@ class Statements:
     portals: dict[bytes, Prepared] = field(default_factory=dict)
     """Bound, and not yet executed."""
     own_portals: dict[bytes, OwnPortal] = field(default_factory=dict)
+    doubtful: set[bytes] = field(default_factory=set)
+    """Portals of which an error has made us lose track. They are closed before ROLLBACK TO lets anything run again."""
     types: set[int] = field(default_factory=set)
     """The parameter types that are known to be the account's own."""
 
@@ -78,6 +80,17 @@ class Statements:
         for name in [name for name in self.confirmed if name]:
             self.remove(name)
 
+    def bound(self, portal: bytes, fate: Fate) -> None:
+        if fate is Fate.DONE:
+            self.doubtful.discard(portal)
+        else:
+            self.doubtful.add(portal)
+
+    def end_portal(self, portal: bytes) -> None:
+        self.portals.pop(portal, None)
+        self.own_portals.pop(portal, None)
+
     def end_portals(self) -> None:
+        self.doubtful.clear()
         self.portals.clear()
         self.own_portals.clear()

@@ -12,7 +12,9 @@ from proxy.session.relay import owed
 from proxy.session.relay.owed import Owed
 
 TRANSACTION = Effect.BEGIN | Effect.COMMIT | Effect.ROLLBACK | Effect.ROLLBACK_TO | Effect.SAVEPOINT
-_AWAITED = Effect.PREPARE | Effect.DEALLOCATE | Effect.EXECUTE | Effect.COPY_IN | Effect.DISCARD_ALL
+_AWAITED = (
+    Effect.PREPARE | Effect.DEALLOCATE | Effect.EXECUTE | Effect.COPY_IN | Effect.DISCARD_ALL | Effect.ROLLBACK_TO
+)
 
 
 class Plan:
@@ -20,7 +22,6 @@ class Plan:
         "awaited",
         "bare",
         "borrows",
-        "bound",
         "decisions",
         "effects",
         "executed",
@@ -87,7 +88,6 @@ class Plan:
         self.parsed = Owed(owed.PARSED, None, None, False, False, self)
         self.ran = Owed(owed.SYNCED, None, None, False, False, self)
         """Stands for a Bind, an Execute and a Sync together."""
-        self.bound = Owed(owed.BOUND, None, None, False, False, self)
 
     def generalise(self, source: bytes) -> bool:
         """Make the plan serve every text with the shape of `source`, if none of it rests on a literal."""

@@ -10,6 +10,7 @@ from proxy.session.relay import owed
 from proxy.session.relay.owed import Audience, Exchange, Fate, Owed
 from proxy.session.relay.replies import Replies
 from proxy.wire import frontend
+from proxy.wire.messages import message
 
 _OWN_NAME = b"rolegate_" + secrets.token_hex(8).encode()
 """The proxy's statement and portal. They are named, so that the client's unnamed ones stay as they are."""
@@ -119,6 +120,20 @@ class Link:
         if exchange.error is not None:
             raise Failure(exchange.error)
         return exchange
+
+    async def rebind(self, portal: bytes, text: bytes) -> None:
+        """Make a portal that exists stand for `text`. Raises Failure."""
+        frames = (
+            message(b"D", b"P" + portal + b"\0"),
+            frontend.close(frontend.PORTAL, portal),
+            frontend.close(frontend.STATEMENT, _OWN_NAME),
+            frontend.parse(_OWN_NAME, text),
+            frontend.bind_binary(portal, _OWN_NAME, ()),
+            frontend.close(frontend.STATEMENT, _OWN_NAME),
+            frontend.FLUSH_MESSAGE,
+        )
+        ends = (owed.DESCRIBED, owed.CLOSED, owed.CLOSED, owed.PARSED, owed.BOUND, owed.CLOSED)
+        await self.exchange(b"".join(frames), [Owed(end) for end in ends], Audience.PROXY)
 
     async def query(self, text: bytes, audience: Audience = Audience.PROXY) -> Exchange:
         """Run a simple query. It ends the client's unnamed statement, so it serves only within the client's own."""

@@ -1,7 +1,7 @@
 """Parse, Bind, Execute and Sync, where the fast path would not take them. Nothing is owed when these begin."""
 
 from policy.admin import columns
-from policy.errors import SYNTAX_ERROR, SqlError
+from policy.errors import FEATURE_NOT_SUPPORTED, SYNTAX_ERROR, SqlError
 from proxy.session.forwarder import Forwarder
 from proxy.session.judge.compiler import Administrative, Script, shifted
 from proxy.session.judge.judge import Judge
@@ -42,6 +42,7 @@ class Extended:
 
     async def parse(self, frame: bytes) -> None:
         name, text, types = frontend.read_parse(frame)
+        await self._check_name(name)
         await self._check_types(types)
         verdict = await self._judge.judge(text)
         if isinstance(verdict, Script) or (isinstance(verdict, Plan) and len(verdict.parts) > 1):
@@ -61,6 +62,7 @@ class Extended:
 
     async def bind(self, frame: bytes) -> None:
         portal, name = frontend.read_bind(frame)
+        await self._check_name(portal + name)
         prepared = self._statements.latest.get(name)
         if prepared is None:
             shown = name.decode(self._state.codec, "replace")
@@ -69,7 +71,7 @@ class Extended:
         if prepared.administrative:
             await self._state.settle()
             formats = frontend.read_result_formats(frame)
-            self._forwarder.allowed_bind(portal, prepared, Owed(owed.BOUND))
+            self._forwarder.allowed_bind(portal, prepared, None)
             self._statements.own_portals[portal] = OwnPortal(self._statements.portals.pop(portal), formats)
         else:
             plan = await self._judge_again(prepared)
@@ -77,17 +79,18 @@ class Extended:
                 # Not at Execute: CREATE INDEX CONCURRENTLY must be the first thing that its pipeline executes.
                 await self._judge.borrow(plan)
                 prepared.context = self._state.current_context()
-            self._forwarder.allowed_bind(portal, prepared, plan.bound)
+            self._forwarder.allowed_bind(portal, prepared, plan)
         self._link.send(frame)
 
     async def execute(self, frame: bytes) -> None:
         name = frontend.read_execute(frame)
+        await self._check_name(name)
         statements = self._statements
         own = statements.own_portals.get(name)
         if own is not None and own.prepared.administrative:
             await self._execute_own(name, own, own.prepared.administrative, frontend.read_row_limit(frame))
             return
-        prepared = statements.portals.pop(name, None)
+        prepared = statements.portals.get(name)
         if prepared is None:
             await self._state.settle()
             self._link.unsynced = True
@@ -96,12 +99,16 @@ class Extended:
             return
         plan = prepared.plan
         lent = self._state.borrowed is prepared.parts and prepared.context is self._state.current_context()
-        if plan is None or not lent:
+        if plan is None or not lent or not self._state.leased:
             plan = await self._judge_again(prepared)
+        statements.portals.pop(name, None)
         if plan.executed.reads_rows:
             statements.own_portals[name] = OwnPortal(prepared)
         self._link.unsynced = True
-        expected = self._forwarder.execution(plan)
+        if plan.borrows and not self._replies.failed:
+            # No second wall is behind this, so it must not rest on our idea of what the portal holds.
+            await self._link.rebind(name, plan.parts[0].translation.text.encode(self._state.codec))
+        expected = self._forwarder.execution(name, plan)
         if plan.awaited or (self._state.journalled and plan.transactional):
             self._replies.write(await self._runner.run(plan, frame + frontend.FLUSH_MESSAGE, expected))
         else:
@@ -128,6 +135,14 @@ class Extended:
             self._statements.end_portals()
             self._state.doubt(self._state.touched)
         replies.write(report + backend.ready(replies.status))
+
+    async def _check_name(self, name: bytes) -> None:
+        """PostgreSQL converts a name before it looks it up, so the same bytes could come to mean another."""
+        if not name.isascii():
+            await self._state.settle()
+            if self._state.encoding != "UTF8":
+                message = "a statement's or portal's name must be ASCII, unless client_encoding is UTF8"
+                raise SqlError(FEATURE_NOT_SUPPORTED, message)
 
     async def _check_types(self, types: bytes) -> None:
         """PostgreSQL takes any type's OID for a parameter, and a neighbour's would show its labels or columns."""

@@ -37,6 +37,8 @@ class Runner:
         if Effect.EXECUTE in plan.effects and not self._link.replies.failed:
             plan = await self._with_prepared(plan.parts[0])
         plan = await self._judge.borrow(plan)
+        if Effect.ROLLBACK_TO in plan.effects:
+            await self._close_doubtful()
         self._forwarder.note(plan)
 
         async def send() -> Exchange:
@@ -64,14 +66,24 @@ class Runner:
             return own_reason
         return error_response(error, codec=self._state.codec)
 
+    async def _close_doubtful(self) -> None:
+        while self._statements.doubtful:
+            portal = self._statements.doubtful.pop()
+            self._statements.end_portal(portal)
+            closing = frontend.close(frontend.PORTAL, portal) + frontend.FLUSH_MESSAGE
+            await self._link.exchange(closing, [Owed(owed.CLOSED)], Audience.PROXY)
+
     async def _with_prepared(self, executing: Sql) -> Plan:
         name = executing.statement.prepared_name
         prepared = self._statements.confirmed.get(self._key(name))
         if prepared is None:
             raise SqlError("26000", f'prepared statement "{name}" does not exist')
+        refusal = SqlError(FEATURE_NOT_SUPPORTED, f'prepared statement "{name}" can only be run through the protocol')
         if prepared.administrative or any(part.statement.effects & _NOT_BY_EXECUTE for part in prepared.parts):
-            raise SqlError(FEATURE_NOT_SUPPORTED, f'prepared statement "{name}" can only be run through the protocol')
+            raise refusal
         plan = await self._judge.afresh((executing, *prepared.parts))
+        if plan.borrows:
+            raise refusal  # Upstream the name may stand for another statement, which would get the owners' rights.
         plan.tallies = plan.tallies[:1]
         return plan
 
@@ -97,7 +109,7 @@ class Runner:
                 statements.remove(self._key(statement.prepared_name))
 
     def _key(self, name: str | None) -> bytes:
-        return (name or "").encode(self._state.codec, "replace")[: frontend.NAME_BYTES]
+        return (name or "").encode()[: frontend.NAME_BYTES]
 
 
 _NOT_BY_EXECUTE = (

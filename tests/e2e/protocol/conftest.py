@@ -50,7 +50,6 @@ def _twins(cluster, gate):
         )
     with cluster.connect() as server:
         server.execute(f"DROP DATABASE {name} WITH (FORCE)")
-        server.execute(f"DROP ROLE {name}, {maker}, {keeper}")
 
 
 @pytest.fixture

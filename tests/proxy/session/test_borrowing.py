@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psycopg
 import pytest
 
+from tests.support import wire as w
 from tests.support.refusals import denied, refused_upstream
 from tests.support.waiting import eventually
 
@@ -71,3 +72,38 @@ def test_an_undisturbed_statement_runs(tenant, fitter, statement, binary):
         fitter.execute(statement, binary=binary)
     tenant.admin.execute("DELETE FROM open")
     fitter.execute(statement, binary=binary)
+
+
+@pytest.fixture
+def wire(tenant, fitter):
+    """`secret` means the fitter's own table until the path changes."""
+    tenant.admin.execute("CREATE TABLE back.secret (word text); GRANT SELECT ON TABLE back.secret TO fitters")
+    with w.WireClient(tenant.gate.port) as client:
+        client.log_in(tenant.login("fitter"), tenant.password, "shop")
+        client.ask("SET search_path = back, public")
+        yield client
+
+
+def exchange(client, *messages):
+    client.send(*messages, w.SYNC)
+    return client.until()
+
+
+LENT = "ALTER TABLE public.open ADD n int"
+
+
+def test_a_bind_that_failed_lends_nothing_to_the_portal_of_that_name(wire):
+    wire.ask("BEGIN")
+    exchange(wire, w.parse("COPY secret TO STDOUT"), w.bind(portal="p"))
+    wire.ask("SET search_path = public; SAVEPOINT s")
+    assert w.sqlstates(exchange(wire, w.parse(LENT), w.bind(portal="p"))) == ["42P03"]
+    wire.ask("ROLLBACK TO s; SELECT 1")
+    assert w.sqlstates(exchange(wire, w.execute("p"))) == ["34000"]
+
+
+@pytest.mark.parametrize("by_sql", [False, True])
+def test_a_name_in_another_encoding_lends_nothing_to_another_statement(wire, by_sql):
+    exchange(wire, w.parse("TABLE secret", "é".encode().decode("latin-1")), w.parse(LENT, "é"))
+    wire.ask("SET search_path = public; SET client_encoding = LATIN1")
+    replies = wire.ask('EXECUTE "é"') if by_sql else exchange(wire, w.bind(statement="é"), w.execute())
+    assert (w.types(replies), w.sqlstates(replies)) == ("EZ", ["42501" if by_sql else "0A000"])

@@ -1,0 +1,49 @@
+"""A portal can outlive an error, through a savepoint. It must never run without a verdict of its own."""
+
+import pytest
+
+from tests.support import wire as w
+
+
+def exchange(client, *messages):
+    client.send(*messages, w.SYNC)
+    return client.until()
+
+
+@pytest.fixture
+def client(shop, ann, wire):
+    """Its portal `p` was bound before a savepoint, and before the right to run it was revoked."""
+    client = wire("ann")
+    client.ask("BEGIN")
+    exchange(client, w.parse("TABLE orders"), w.bind(portal="p"))
+    client.ask("SAVEPOINT s")
+    shop.admin.execute("REVOKE SELECT ON TABLE orders FROM reader")
+    return client
+
+
+def test_a_denied_portal_stays_denied(client):
+    for _ in range(2):
+        assert w.sqlstates(exchange(client, w.execute("p"))) == ["42501"]
+        client.ask("ROLLBACK TO s")
+
+
+@pytest.mark.parametrize(
+    "skipped",
+    [w.execute("p"), w.close(b"P", "p"), w.bind(statement="one", portal="p") + w.execute("p")],
+    ids=["Execute", "Close", "Bind"],
+)
+def test_a_message_that_was_skipped_does_not_free_a_portal(client, skipped):
+    exchange(client, w.parse("SELECT 1", "one"), w.parse("SELECT 1 / (1 - count(*)) FROM pg_sleep(0.05)", "fails"))
+    client.send(w.bind(statement="fails"), w.execute(), skipped, w.SYNC, w.query("ROLLBACK TO s"))
+    assert w.sqlstates(client.until() + client.until()) == ["22012"]
+    assert w.sqlstates(exchange(client, w.execute("p"))) in (["34000"], ["42501"])
+
+
+def test_a_suspended_portal_goes_on_after_an_error_elsewhere(shop, wire):
+    client = wire()
+    client.ask("BEGIN")
+    exchange(client, w.parse("SELECT generate_series(1, 3)"), w.bind(portal="p"), w.execute("p", 1))
+    client.ask("SAVEPOINT s")
+    exchange(client, w.run("SELECT 1 / 0"))
+    exchange(client, w.run("ROLLBACK TO s"))
+    assert w.first_values(exchange(client, w.execute("p"))) == [b"2", b"3"]
