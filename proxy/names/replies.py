@@ -72,7 +72,7 @@ def _restore(
     if plan and "rolegate_" in text:
         for inlined, keyword in _INLINED.items():
             text = text.replace(fit(inlined), keyword)
-    if 'vacuuming "' in text:
+    if 'vacuuming "' in text or 'analyzing table "' in text:
         text = _restore_vacuumed(text, names)
     if "rg_" in text or "rolegate_" in text or "--rg:" in text:
         text = _UPSTREAM_NAME.sub(restore, text)
@@ -83,14 +83,14 @@ def _restore(
 
 
 def _restore_vacuumed(text: str, names: NameMap) -> str:
-    """VACUUM VERBOSE puts the database before a table's schema. Another database's schema will bring its own."""
+    """VACUUM and ANALYZE report the database before a table's schema. Another database's schema brings its own."""
 
     def restore(match: re.Match[str]) -> str:
         elsewhere = names.shared and match[1] and int(match[1]) != names.database.id
         return "" if elsewhere else f"{names.database.name}."
 
     upstream = re.escape(names.naming.upstream_database(names.database))
-    return re.sub(rf'(?<=vacuuming "){upstream}\.(?=rg_([0-9]{{1,19}})_|)', restore, text)
+    return re.sub(rf'(?:(?<=vacuuming ")|(?<=analyzing table ")){upstream}\.(?=rg_([0-9]{{1,19}})_|)', restore, text)
 
 
 def _is_quoted_whole(message: str, start: int) -> bool:

@@ -73,3 +73,12 @@ def test_vacuumdb_does_the_tenants_tables_and_skips_the_catalogs(cluster, new_te
     assert re.search(r"WARNING: .*\"pg_class\"", done.stderr)
     assert not re.search(rf"rolegate|rg_|{marked_neighbour.marker}", done.stderr)
     assert tenant.admin.execute("SELECT reltuples FROM pg_class WHERE relname = 'items'").fetchone() == (7,)
+
+
+def test_reindexdb_takes_a_schema(cluster, tenant):
+    tenant.admin.execute("CREATE TABLE items (id int PRIMARY KEY)")
+    file = "SELECT pg_relation_filenode('items_pkey')"
+    before = tenant.admin.execute(file).fetchone()
+    done = run(cluster.bin("reindexdb"), "--schema", "public", "-d", tenant.dsn())
+    assert (done.returncode, done.stderr) == (0, "")
+    assert tenant.admin.execute(file).fetchone() != before
