@@ -4,10 +4,12 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.cluster import Cluster, debian_bin
 from tests.support.gate import Gate
 from tests.support.refusals import refused_upstream
 from tests.support.tenant import Tenant
 
+VERDICT_OFF = {"PYTHONPATH": str(Path(__file__).parent / "verdict_off")}
 SHOP = """
     CREATE TABLE secret (id serial PRIMARY KEY, word text);
     INSERT INTO secret (word) SELECT 'hidden' FROM generate_series(1, 50);
@@ -37,7 +39,7 @@ SHOP = """
 
 @pytest.fixture(scope="module")
 def unguarded(cluster):
-    with Gate(cluster, env={"PYTHONPATH": str(Path(__file__).parent / "verdict_off")}) as gate:
+    with Gate(cluster, env=VERDICT_OFF) as gate:
         yield gate
 
 
@@ -112,12 +114,14 @@ def test_a_reader_is_refused(clerk, statement):
         clerk.execute(statement)
 
 
-def test_table_to_xml_is_no_way_to_read(cluster, clerk):
-    with cluster.connect() as server:
-        if not server.execute("SELECT FROM pg_config WHERE name = 'LIBS' AND setting ~ '-lxml2'").rowcount:
-            pytest.skip("this PostgreSQL is built without libxml, so it fails before it reads the table")
-    with refused_upstream():
-        clerk.execute("SELECT table_to_xml('secret', true, false, '')")
+def test_table_to_xml_is_no_way_to_read():
+    """The embedded server has no libxml, so there it fails before it reads the table."""
+    with Cluster(debian_bin()) as cluster, Gate(cluster, env=VERDICT_OFF) as gate, Tenant(gate) as tenant:
+        tenant.admin.execute("CREATE TABLE secret AS SELECT 'hidden'")
+        reading = "SELECT table_to_xml('secret', true, false, '')"
+        assert "hidden" in tenant.admin.execute(reading).fetchone()[0]
+        with refused_upstream():
+            tenant.user("carol", "clerk").execute(reading)
 
 
 @pytest.mark.parametrize(
