@@ -34,6 +34,10 @@ class SqlError(Exception):
         self.hint = hint
         self.position = position
 
+    def let_go(self) -> None:
+        """Forget the frames that raised it. They may hold both it and a huge text, in a cycle that would linger."""
+        self.__traceback__ = self.__context__ = None
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Large statements are analysed in another process, and their errors must survive the way back.
         return type(self), (self.sqlstate, self.message), self.__dict__

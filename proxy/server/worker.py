@@ -91,7 +91,7 @@ class Worker:
         # What was loaded so far lasts for good, and need not be scanned by each collection.
         gc.freeze()
         # The default of 700 would set off a collection every few new statements, whose plans all live on.
-        gc.set_threshold(20_000)
+        gc.set_threshold(5000)
 
         acceptor = Acceptor(self._listener, door.protocol)
         self._beat(store)

@@ -56,7 +56,7 @@ class Forwarder:
         if plan.text is None:
             self._expect(expected)
             return frame
-        self._expect(Owed(owed.QUERIED, None, None, expected.watched, expected.reads_rows, plan, text))
+        self._expect(Owed(owed.QUERIED, None, None, expected.watched, expected.reads_rows, plan.outline, text))
         return frontend.query(plan.text_for(text))
 
     def parse(self, frame: bytes) -> bytes | None:
@@ -77,7 +77,7 @@ class Forwarder:
         prepared = self._statements.latest[name] = Prepared(
             self._statements, name, plan.parts, plan, context, self._link.syncs
         )
-        self._expect(Owed(owed.PARSED, prepared.parsed, None, False, False, plan, text))
+        self._expect(Owed(owed.PARSED, prepared.parsed, None, False, False, plan.outline, text))
         return frame if plan.text is None else frontend.parse(name, plan.text_for(text), types)
 
     def bind(self, frame: bytes) -> bytes | None:
@@ -117,7 +117,9 @@ class Forwarder:
         if statements.own_portals:
             statements.own_portals.pop(portal, None)
         self._link.unsynced = True
-        self._expect(Owed(owed.BOUND, partial(statements.bound, portal), None, False, False, plan))
+        self._expect(
+            Owed(owed.BOUND, partial(statements.bound, portal), None, False, False, plan.outline if plan else None)
+        )
 
     def execute(self, frame: bytes) -> bytes | None:
         portal = read_execute(frame)
@@ -146,7 +148,7 @@ class Forwarder:
 
     def execution(self, portal: bytes, plan: Plan) -> Owed:
         settled = partial(self._executed, portal, plan)
-        return Owed(owed.EXECUTED, settled, None, plan.executed.watched, plan.executed.reads_rows, plan)
+        return Owed(owed.EXECUTED, settled, None, plan.executed.watched, plan.executed.reads_rows, plan.outline)
 
     def describe(self, frame: bytes) -> bytes | None:
         read_target(frame)

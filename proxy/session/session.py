@@ -46,7 +46,7 @@ class Session:
         state.on_ddl = self._note_ddl
         parameters = Parameters(state, upstream.parameters)
         self.reword = Wording(services, state, parameters).reword
-        statements = Statements()
+        self._statements = statements = Statements()
         judge = Judge(services, link, state, admission.address)
         self._forwarder = forwarder = Forwarder(link, state, judge, statements)
         self._careful = Careful(services, link, state, judge, forwarder, statements, parameters, admission.address)
@@ -128,6 +128,7 @@ class Session:
         else:
             upstream.terminate()
         self._link.abandon()
+        self._statements.clear()
         if self._client.get_write_buffer_size():
             asyncio.get_running_loop().call_later(_LAST_WORDS_SECONDS, self._client.abort)
         self._client.close()

@@ -80,6 +80,12 @@ class Statements:
         for name in [name for name in self.confirmed if name]:
             self.remove(name)
 
+    def clear(self) -> None:
+        """The session has ended. Its texts may be huge, so they don't wait for the garbage collector."""
+        self.latest.clear()
+        self.confirmed.clear()
+        self.end_portals()
+
     def bound(self, portal: bytes, fate: Fate) -> None:
         if fate is Fate.DONE:
             self.doubtful.discard(portal)

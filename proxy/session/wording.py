@@ -56,21 +56,21 @@ class Wording:
         return self._in_client_names(frame, owed)
 
     def _in_client_names(self, frame: bytes, owed: Owed) -> bytes:
-        part = owed.plan.parts[0] if owed.plan and owed.plan.parts else None
+        part = owed.outline.parts[0] if owed.outline and owed.outline.parts else None
         if frame[0] == backend.DATA_ROW:
             values = [value and self._text(value, part, in_row=True) for value in backend.read_row(frame)]
             return message(b"D", pack_values(values))
         fields = parse_fields(frame[5:])
-        if owed.plan and Effect.SWEEPS in owed.plan.effects and fields.get(b"V") == b"WARNING":
+        if owed.outline and Effect.SWEEPS in owed.outline.effects and fields.get(b"V") == b"WARNING":
             return b""
         if owed.exchange and owed.exchange.audience is not Audience.CLIENT:
             fields = {code: value for code, value in fields.items() if code not in _OWN_STATEMENT_FIELDS}
-        if owed.plan and frame[0] == backend.ERROR and fields.get(b"C") == INSUFFICIENT_PRIVILEGE.encode():
-            self._services.recorder.upstream_refused(self._state.actor.account.name, owed.plan.procedural)
+        if owed.outline and frame[0] == backend.ERROR and fields.get(b"C") == INSUFFICIENT_PRIVILEGE.encode():
+            self._services.recorder.upstream_refused(self._state.actor.account.name, owed.outline.procedural)
         for code in _WORDED_FIELDS:
             if code in fields:
                 fields[code] = self._text(fields[code], part)
-        if b"P" in fields and owed.plan and owed.plan.text is not None:
+        if b"P" in fields and owed.outline and owed.outline.translated:
             position = self._position(int(fields[b"P"]), owed)
             fields = {code: b"%d" % position if code == b"P" else value for code, value in fields.items()}
         return build_fields(frame[:1], fields)
@@ -95,8 +95,8 @@ class Wording:
 
     def _parts(self, owed: Owed) -> tuple[Sql, ...]:
         """The statements as they were sent. A plan that serves a shape knows them with other literals."""
-        plan, source = owed.plan, owed.source
-        if plan and plan.template is not None and source is not None and len(source) <= INLINE_BYTES:
+        outline, source = owed.outline, owed.source
+        if outline and outline.other_literals and source is not None and len(source) <= INLINE_BYTES:
             with suppress(SqlError, UnicodeError):
                 context = self._state.current_context()
                 compiled = compile_text(source.decode(self._state.codec), context.names, Catalog(context.known))
@@ -104,4 +104,4 @@ class Wording:
                     return (compiled,)
                 if isinstance(compiled, Script) and compiled.together:
                     return compiled.together
-        return tuple(plan.parts) if plan else ()
+        return tuple(outline.parts) if outline else ()

@@ -131,7 +131,8 @@ class Judge:
             # Statements that follow a refused one must not keep those before it from running.
             try:
                 plan = None if parts is None else await self.again(parts, known, quietly=True)
-            except SqlError:
+            except SqlError as error:
+                error.let_go()
                 plan = None
             if plan is None:
                 return compiled

@@ -37,9 +37,10 @@ class Lookups:
                 result = await rule(catalog)
                 if not catalog.missing:
                     return result
-            except SqlError:
+            except SqlError as error:
                 if not catalog.missing:
                     raise
+                error.let_go()
             answers = await self._fetch(catalog.missing)
             known.update({lookup: answers[lookup] for lookup in catalog.missing})
 

@@ -8,6 +8,7 @@ from policy.sql.shape import literals, segments
 from policy.sql.stencil import MASK, Stencil
 from proxy.monitor import Tally
 from proxy.session.judge.compiler import UNSETTLING, Sql
+from proxy.session.judge.outline import Outline
 from proxy.session.relay import owed
 from proxy.session.relay.owed import Owed
 
@@ -25,10 +26,10 @@ class Plan:
         "decisions",
         "effects",
         "executed",
+        "outline",
         "parsed",
         "parts",
         "plain",
-        "procedural",
         "queried",
         "ran",
         "resolutions",
@@ -65,7 +66,7 @@ class Plan:
             opaque |= resolution.demands.opaque is not None
             noted |= part.lingers or bool(part.translation.long_channels)
         self.effects = Effect(effects)
-        self.procedural = opaque
+        self.outline = outline = Outline(parts, self.effects, opaque, translated)
         self.borrows = any(decision.borrows for decision in decisions)
         self.transactional = bool(effects & int(TRANSACTION))
         self.unsettling = bool(effects & int(UNSETTLING))
@@ -83,10 +84,10 @@ class Plan:
         """`text` with a %b for each literal, once the plan serves a whole shape."""
         self.stencils: dict[bytes, Stencil] = {}
         """By mask."""
-        self.queried = Owed(owed.QUERIED, None, None, explains, explains, self)
-        self.executed = Owed(owed.EXECUTED, None, None, explains, explains, self)
-        self.parsed = Owed(owed.PARSED, None, None, False, False, self)
-        self.ran = Owed(owed.SYNCED, None, None, False, False, self)
+        self.queried = Owed(owed.QUERIED, None, None, explains, explains, outline)
+        self.executed = Owed(owed.EXECUTED, None, None, explains, explains, outline)
+        self.parsed = Owed(owed.PARSED, None, None, False, False, outline)
+        self.ran = Owed(owed.SYNCED, None, None, False, False, outline)
         """Stands for a Bind, an Execute and a Sync together."""
 
     def generalise(self, source: bytes) -> bool:
@@ -97,6 +98,7 @@ class Plan:
             if literals(self.text) != values:
                 return False
             self.template = b"%b".join(segment.replace(b"%", b"%%") for segment in segments(self.text))
+            self.outline.other_literals = True
         return True
 
     def text_for(self, source: bytes) -> bytes:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from proxy.wire import backend
 
 if TYPE_CHECKING:
-    from proxy.session.judge.plan import Plan
+    from proxy.session.judge.outline import Outline
 
 PARSED = frozenset({backend.PARSE_COMPLETE})
 BOUND = frozenset({backend.BIND_COMPLETE})
@@ -58,7 +58,7 @@ class Owed:
     watched: bool = False
     """Replies other than rows need a look."""
     reads_rows: bool = False
-    plan: "Plan | None" = None
+    outline: "Outline | None" = None
     source: bytes | None = None
     """The client's text, where the plan was made for another text of the same shape."""
 

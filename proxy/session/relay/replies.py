@@ -33,6 +33,11 @@ _ENDINGS = {ready(IDLE): False, ready(IN_BLOCK): True}
 _REWORDED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, DATA_ROW})
 _CLOSING = frozenset({COMMAND_COMPLETE, EMPTY_QUERY, PORTAL_SUSPENDED})
 
+# PostgreSQL writes 8 kB at a time. In a long result it is cheaper to let a few pieces gather than to wake for each.
+_LONG_STREAK = 32
+_LARGE_READ = 128 * 1024
+_GATHER_SECONDS = 0.001
+
 
 class Listener(Protocol):
     """The session, as the replies see it."""
@@ -66,6 +71,8 @@ class Replies(asyncio.Protocol):
         self._held = bytearray()
         self._wanted = 0
         self._passing = 0
+        self._streak = 0
+        """How many reads have ended within a row since nothing was owed."""
         self._pauses = 0
         self._rewording: asyncio.Future[bytes] | None = None
 
@@ -126,7 +133,7 @@ class Replies(asyncio.Protocol):
             if first.settled:
                 first.settled(Fate.DONE)
         queue.clear()
-        self.in_block, self.failed = in_block, False
+        self.in_block, self.failed, self._streak = in_block, False, 0
         return self.write(data)
 
     def _take(self, data: bytes) -> None:
@@ -189,6 +196,10 @@ class Replies(asyncio.Protocol):
             data = out + data[start:]
         if data:
             self.write(data)
+        self._streak = self._streak + bool(self._passing) if queue else 0
+        if self._passing and self._streak > _LONG_STREAK and end < _LARGE_READ:
+            self.pause()
+            asyncio.get_running_loop().call_later(_GATHER_SECONDS, self.resume)
         if self.on_drained and not queue and not self._rewording:
             on_drained, self.on_drained = self.on_drained, None
             on_drained()

@@ -54,7 +54,7 @@ class Extended:
             sent = _stand_in(verdict)
         else:
             prepared = Prepared(statements, name, verdict.parts, verdict, self._state.context, syncs)
-            expected = Owed(owed.PARSED, prepared.parsed, plan=verdict, source=text)
+            expected = Owed(owed.PARSED, prepared.parsed, outline=verdict.outline, source=text)
             sent = verdict.text_for(text)
         # If the name is taken, this fails and skips whatever follows it up to Sync.
         statements.latest[name] = prepared

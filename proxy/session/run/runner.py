@@ -59,6 +59,7 @@ class Runner:
 
     async def refuse(self, error: SqlError, *, unnamed: bool) -> bytes:
         """Fail the transaction with `error`. Returns the ErrorResponse, which the client has yet to be given."""
+        error.let_go()
         if unnamed:
             self._statements.remove(b"")
         own_reason = await self._link.abort(unnamed=unnamed)

@@ -117,7 +117,7 @@ class Simple:
         await self._begin_if(not alone and not verdict.transactional)
         muted = self._within_implicit(verdict) if self._implicit and verdict.transactional else None
         self._link.unsynced = False
-        expected = Owed(owed.QUERIED, reads_rows=verdict.queried.reads_rows, plan=verdict, source=text)
+        expected = Owed(owed.QUERIED, reads_rows=verdict.queried.reads_rows, outline=verdict.outline, source=text)
         return await self._runner.run(verdict, frontend.query(verdict.text_for(text)), expected, muted)
 
     async def _begin_if(self, needed: bool) -> None:
