@@ -10,7 +10,6 @@ from proxy.session.relay import owed
 from proxy.session.relay.owed import Audience, Exchange, Fate, Owed
 from proxy.session.relay.replies import Replies
 from proxy.wire import frontend
-from proxy.wire.messages import message
 
 _OWN_NAME = b"rolegate_" + secrets.token_hex(8).encode()
 """The proxy's statement and portal. They are named, so that the client's unnamed ones stay as they are."""
@@ -121,10 +120,14 @@ class Link:
             raise Failure(exchange.error)
         return exchange
 
+    async def close(self, kind: int, name: bytes) -> None:
+        """Close a statement or a portal of the client's without telling it."""
+        await self.exchange(frontend.close(kind, name) + frontend.FLUSH_MESSAGE, [Owed(owed.CLOSED)], Audience.PROXY)
+
     async def rebind(self, portal: bytes, text: bytes) -> None:
         """Make a portal that exists stand for `text`. Raises Failure."""
         frames = (
-            message(b"D", b"P" + portal + b"\0"),
+            frontend.describe_portal(portal),
             frontend.close(frontend.PORTAL, portal),
             frontend.close(frontend.STATEMENT, _OWN_NAME),
             frontend.parse(_OWN_NAME, text),

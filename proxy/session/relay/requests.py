@@ -25,10 +25,10 @@ from proxy.wire.frontend import (
     TERMINATE,
     TERMINATE_MESSAGE,
     Violation,
+    describe_portal,
     execute,
     read_header,
 )
-from proxy.wire.messages import message
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ WHOLE_BYTES = 64 * 1024
 _BACKLOG_BYTES = 256 * 1024
 _STREAMED = frozenset({BIND, FUNCTION_CALL})
 _COPYING = frozenset({COPY_DATA, COPY_DONE, COPY_FAIL})
-_RUN_ENDINGS = (execute(b"") + SYNC_MESSAGE, message(b"D", b"P\0") + execute(b"") + SYNC_MESSAGE)
+_RUN_ENDINGS = (execute(b"") + SYNC_MESSAGE, describe_portal(b"") + execute(b"") + SYNC_MESSAGE)
 """What drivers send behind a Bind, to run the unnamed portal to its end."""
 
 FastHandler = Callable[[bytes], bytes | None]

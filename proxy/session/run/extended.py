@@ -15,7 +15,7 @@ from proxy.session.run.runner import Runner
 from proxy.session.state import State
 from proxy.session.statements import OwnPortal, Prepared, Statements
 from proxy.wire import backend, frontend
-from proxy.wire.messages import error_response, message
+from proxy.wire.messages import error_response
 
 
 class Extended:
@@ -160,7 +160,7 @@ class Extended:
 
     async def _execute_own(self, name: bytes, portal: OwnPortal, own: Administrative, limit: int) -> None:
         # PostgreSQL knows whether the portal is still there.
-        described = message(b"D", b"P" + name + b"\0") + frontend.FLUSH_MESSAGE
+        described = frontend.describe_portal(name) + frontend.FLUSH_MESSAGE
         await self._link.exchange(described, [Owed(owed.DESCRIBED)], Audience.PROXY)
         self._link.unsynced = True
         if portal.rows is None:

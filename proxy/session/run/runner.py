@@ -8,7 +8,6 @@ from proxy.session.forwarder import Forwarder
 from proxy.session.judge.compiler import Sql
 from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
-from proxy.session.relay import owed
 from proxy.session.relay.link import Link
 from proxy.session.relay.owed import Audience, Exchange, Owed
 from proxy.session.run.journal import Journal
@@ -54,8 +53,7 @@ class Runner:
         """A Query does this, even one that never reaches PostgreSQL."""
         if b"" in self._statements.confirmed:
             self._statements.remove(b"")
-            closing = frontend.close(frontend.STATEMENT, b"") + frontend.FLUSH_MESSAGE
-            await self._link.exchange(closing, [Owed(owed.CLOSED)], Audience.PROXY)
+            await self._link.close(frontend.STATEMENT, b"")
 
     async def refuse(self, error: SqlError, *, unnamed: bool) -> bytes:
         """Fail the transaction with `error`. Returns the ErrorResponse, which the client has yet to be given."""
@@ -71,8 +69,7 @@ class Runner:
         while self._statements.doubtful:
             portal = self._statements.doubtful.pop()
             self._statements.end_portal(portal)
-            closing = frontend.close(frontend.PORTAL, portal) + frontend.FLUSH_MESSAGE
-            await self._link.exchange(closing, [Owed(owed.CLOSED)], Audience.PROXY)
+            await self._link.close(frontend.PORTAL, portal)
 
     async def _with_prepared(self, executing: Sql) -> Plan:
         name = executing.statement.prepared_name
