@@ -19,7 +19,9 @@ import psutil
 
 from proxy.embedded.access import ServerUser, opened, private
 from proxy.embedded.errors import EmbeddedError
-from proxy.embedded.programs import public_copy, wheel_bin
+from proxy.embedded.extensions import copy_all_but_vector, set_control_path
+from proxy.embedded.processor import Processor
+from proxy.embedded.programs import from_wheel, public_copy, wheel_bin
 
 SUPERUSER = "postgres"
 RUNTIME_PREFIX = "rolegate-postgres-"
@@ -44,12 +46,20 @@ class Postmaster(NamedTuple):
 class Server:
     """One PostgreSQL cluster, kept in `directory`. It asks everyone for a password, and has no TCP port by default."""
 
-    def __init__(self, directory: Path, options: Mapping[str, str], programs: Path | None = None) -> None:
+    def __init__(
+        self,
+        directory: Path,
+        options: Mapping[str, str],
+        programs: Path | None = None,
+        processor: Processor | None = None,
+    ) -> None:
         self.directory = directory.absolute()
         self.data = self.directory / "postgres"
         self.log = self.directory / "postgres.log"
         self.options = dict(options)
         self.programs = programs or wheel_bin()
+        self.obstacle = (processor or Processor.here()).obstacle_to_vector() if from_wheel(self.programs) else None
+        """Why the server doesn't offer the wheel's pgvector, if it doesn't."""
         self.runtime: Path | None = None
         """Holds the socket. It lasts until `stop`, through crashes and failed starts, so that the DSN does too."""
         self._user = ServerUser(self.data)
@@ -87,13 +97,16 @@ class Server:
             return None
 
     def start(self) -> None:
-        """Return when the server takes connections. One that is already running is used as it is."""
+        """Return when the server takes connections. One that is already running is used with no restart."""
         began = time.monotonic()
         self._child = None
         while time.monotonic() < began + START_SECONDS:
             running = self.postmaster()
             if running is not None and running.status in ("ready", "standby"):
                 self.runtime = running.sockets.parent
+                if _is_runtime(self.runtime) and self._offer_extensions(self.runtime):
+                    with suppress(psutil.NoSuchProcess):
+                        running.process.send_signal(signal.SIGHUP)
                 return
             if running is None and self._child is None:
                 self._launch()
@@ -143,6 +156,7 @@ class Server:
                 self._initialise(programs, runtime)
             elif os.geteuid() == 0 and self.data.stat().st_uid == 0:
                 self.hand_over(self.data)
+            self._offer_extensions(runtime)
             # The server inherits this lock, which keeps cleaners of old temporary files out of the folder.
             guard = stack.enter_context(opened(runtime))
             fcntl.flock(guard, fcntl.LOCK_SH)
@@ -187,6 +201,10 @@ class Server:
             raise EmbeddedError(f"could not create the embedded PostgreSQL in {self.directory}: {reason}")
         draft.rename(self.data)
 
+    def _offer_extensions(self, runtime: Path) -> bool:
+        """Say whether the settings changed. It is decided at each start, since a data folder may move."""
+        return set_control_path(self.data, copy_all_but_vector(self.programs, runtime) if self.obstacle else None)
+
     def _prepare_runtime(self) -> Path:
         if self.runtime is None or not (self.runtime / "sockets").exists():
             self.runtime = Path(tempfile.mkdtemp(prefix=RUNTIME_PREFIX, dir=RUNTIME_PARENT))
@@ -197,7 +215,10 @@ class Server:
 
     def _remove_runtime(self) -> None:
         runtime, self.runtime = self.runtime, None
-        if runtime is not None and runtime.parent == Path(RUNTIME_PARENT) and runtime.name.startswith(RUNTIME_PREFIX):
+        if runtime is not None and _is_runtime(runtime):
+            # Once the folder is gone, anyone may make one of that name.
+            with suppress(OSError):
+                set_control_path(self.data, None)
             shutil.rmtree(runtime, ignore_errors=True)
 
     def _last_failure(self) -> str:
@@ -208,6 +229,11 @@ class Server:
         fatal = [line.partition("FATAL:")[2].strip() for line in lines if "FATAL:" in line]
         own = [reason for reason in fatal if "unexpected postmaster exit" not in reason]
         return (own or lines)[-1]
+
+
+def _is_runtime(folder: Path) -> bool:
+    """A server that was started by hand has its socket elsewhere."""
+    return folder.parent == Path(RUNTIME_PARENT) and folder.name.startswith(RUNTIME_PREFIX)
 
 
 def _neutral_locale() -> str:

@@ -1,13 +1,19 @@
 """One embedded server for all the commands that name its data folder."""
 
+import asyncio
 import fcntl
+import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from proxy.embedded.access import private
 from proxy.embedded.errors import EmbeddedError
+from proxy.embedded.extensions import databases_with_vector
+from proxy.embedded.processor import Processor
 from proxy.embedded.server import Server
+
+log = logging.getLogger(__name__)
 
 
 class Embedded:
@@ -17,8 +23,8 @@ class Embedded:
     server running with no users, and takes charge of it.
     """
 
-    def __init__(self, directory: Path, connections: int = 1200) -> None:
-        self._server = Server(directory, {"max_connections": str(connections)})
+    def __init__(self, directory: Path, connections: int = 1200, processor: Processor | None = None) -> None:
+        self._server = Server(directory, {"max_connections": str(connections)}, processor=processor)
         self._users = ExitStack()
         self.dsn = ""
 
@@ -30,6 +36,7 @@ class Embedded:
                 self._lock = self._users.enter_context(open(directory / "users.lock", "a+", opener=private))
                 try:
                     self._join()
+                    self._warn_of_vector()
                 except BaseException:
                     self._leave()
                     raise
@@ -63,6 +70,15 @@ class Embedded:
         self._lock.truncate(0)
         self._lock.write(str(self._server.runtime))
         self._lock.flush()
+
+    def _warn_of_vector(self) -> None:
+        if self._server.obstacle and (databases := asyncio.run(databases_with_vector(self.dsn))):
+            log.warning(
+                "the extension vector is unsafe here, as %s, but is installed upstream in %s: its data can be read, "
+                "but its indexes and functions may crash PostgreSQL for every account",
+                self._server.obstacle,
+                ", ".join(databases),
+            )
 
     def _leave(self) -> None:
         with self._users:
