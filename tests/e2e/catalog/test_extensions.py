@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pytest
 
+from tests.support.cluster import Cluster, debian_bin
 from tests.support.gate import Gate, run
 from tests.support.refusals import denied, refused_upstream
 
@@ -24,14 +25,31 @@ CANDIDATES = [
 ]
 
 
-@pytest.fixture(scope="module")
-def extension(cluster):
+def offered(cluster):
     with cluster.connect() as server:
         available = {name for (name,) in server.execute("SELECT name FROM pg_available_extensions")}
-    for candidate in CANDIDATES:
-        if candidate.name in available:
-            return candidate
-    return pytest.skip("this server has neither vector nor hstore")
+    return [candidate for candidate in CANDIDATES if candidate.name in available]
+
+
+@pytest.fixture(scope="module")
+def cluster(cluster):
+    """The usual server, or Debian's: the embedded one has no extension on a processor that can't run its pgvector."""
+    if offered(cluster):
+        yield cluster
+    else:
+        with Cluster(debian_bin()) as debian:
+            yield debian
+
+
+@pytest.fixture(scope="module")
+def gate(cluster):
+    with Gate(cluster) as gate:
+        yield gate
+
+
+@pytest.fixture(scope="module")
+def extension(cluster):
+    return offered(cluster)[0]
 
 
 def use(connection, extension):
