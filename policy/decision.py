@@ -7,8 +7,10 @@ from policy.model import Account, AccountStatus, Actor
 from policy.needs import Demands, Need
 from policy.privileges import PRIVILEGES, ObjectType, Privilege
 from policy.reasons import Ground, borrows, reason_for
-from policy.rights import active_roles, inherited, loose_databases, path
+from policy.rights import active_roles, inherited, path
 from policy.wording import chain, grant_clause, need_text, principal_name, quote
+
+_TAKES_CONTROL = "This takes control of the table: its ownership, or ALL on its database."
 
 
 class Denied(SqlError):
@@ -65,7 +67,7 @@ def decide(actor: Actor, demands: Demands) -> Decision:
         reason = reason_for(account, roles, need)
         if reason is None:
             missing.append(need)
-        elif need.of_role is None and borrows(account, roles, reason):
+        elif need.of_role is None and not need.cascade and borrows(account, roles, reason):
             borrowing = True
     lacking = tuple(dict.fromkeys(missing))
 
@@ -73,10 +75,9 @@ def decide(actor: Actor, demands: Demands) -> Decision:
     observed = user is not None and user.observed
     if enforced := [need for need in lacking if not (observed and _observable(account, need))]:
         return Decision(actor, demands, False, missing=lacking, error=denial(actor, tuple(enforced)))
-    error = denial(actor, lacking) if lacking else _unseen_code(actor, demands.opaque)
-    if observed:
-        return Decision(actor, demands, True, would_deny=error is not None, missing=lacking, error=error)
-    return Decision(actor, demands, error is None, borrows=borrowing and error is None, error=error)
+    if lacking:
+        return Decision(actor, demands, True, would_deny=True, missing=lacking, error=denial(actor, lacking))
+    return Decision(actor, demands, True, borrows=borrowing and not observed)
 
 
 def meets(actor: Actor, need: Need) -> bool:
@@ -104,7 +105,11 @@ def denial(actor: Actor, missing: tuple[Need, ...]) -> Denied:
     details = []
     if need.of_role is not None:
         details.append("That role owns something that the statement uses, which runs with its owner's rights.")
-    if need.privilege is Privilege.ALL:
+    if need.cascade:
+        details.append("It, or a part of it, would go with what the statement drops.")
+    if need.obstacle:
+        details.append(f"The statement can't borrow the owner's rights, as {need.obstacle}.")
+    elif need.privilege is Privilege.ALL:
         details.append("This takes ownership of the object, or ALL on its database.")
     if others := [need_text(account, other) for other in missing[1:]]:
         details.append(f"Also missing: {listing(others)}.")
@@ -112,7 +117,7 @@ def denial(actor: Actor, missing: tuple[Need, ...]) -> Denied:
         INSUFFICIENT_PRIVILEGE,
         f'permission denied: role "{role}" lacks {need_text(account, need)}',
         detail=" ".join(details) or None,
-        hint=_hint(actor, missing),
+        hint=" ".join(filter(None, (_TAKES_CONTROL if need.obstacle else None, _hint(actor, missing)))) or None,
         missing=missing,
     )
 
@@ -143,20 +148,6 @@ def _observable(account: Account, need: Need) -> bool:
         and need.object.database in account.databases
         and need.privilege not in PRIVILEGES[ObjectType.ACCOUNT]
         and not (need.privilege is Privilege.OWNERSHIP and need.object.type is ObjectType.DATABASE)
-    )
-
-
-def _unseen_code(actor: Actor, opaque: str | None) -> Denied | None:
-    loose = loose_databases(actor.account, actor.user) if opaque else None
-    if not loose:
-        return None
-    database = actor.account.databases[actor.database if actor.database in loose else min(loose)]
-    return Denied(
-        INSUFFICIENT_PRIVILEGE,
-        f"permission denied: the proxy can't see into {opaque}",
-        detail=f'You hold ALTER TABLE, ALTER VIEW or INDEX in database "{database.name}". PostgreSQL gives those only '
-        "with an owner's rights, so it could not hold such code to your privileges.",
-        hint=f"Ask for ALL ON DATABASE {quote(database.name)}, or run it as a user without those privileges.",
     )
 
 

@@ -1,6 +1,6 @@
 """What a statement asks of the policy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from policy.objects import CatalogObject
 from policy.privileges import Privilege
@@ -24,6 +24,10 @@ class Need:
     """Asked of this role and not of the session: what a view reads is asked of its owner."""
     overloads: tuple[CatalogObject, ...] = ()
     """Other functions that the call may mean. The privilege on any will do, and PostgreSQL checks the exact one."""
+    cascade: tuple[CatalogObject, ...] = ()
+    """The object only goes with these, which are dropped by name. In one database, control of them all will do."""
+    obstacle: str = field(default="", compare=False)
+    """Why the statement needs control, where a lesser privilege usually does."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -36,11 +36,11 @@ class CatalogObject:
     """The table of an index, or of a sequence that a column owns."""
     columns: frozenset[str] = frozenset()
     """A relation's columns, or those that a function returns."""
-    runs_as_owner: bool = False
-    """A view, a function, or a table with rules or with tenant functions in its definition."""
+    upstream_schema: str = field(default="", compare=False, repr=False)
+    """For a relation or a type that was found by name."""
     traits: "Traits" = field(default_factory=lambda: Traits(), repr=False)
     link: "Link | None" = field(default=None, compare=False, repr=False)
-    """In an answer from `Space.USES`, how the relation comes to use this object."""
+    """In an answer from `Space.USES` or `Space.DEPENDENTS`, how this object is tied to the one asked about."""
 
     def __hash__(self) -> int:
         return hash((self.oid, self.name))
@@ -74,6 +74,10 @@ class Via(StrEnum):
     """A check constraint, an index expression or a generated column."""
     TRIGGER = "trigger"
     POLICY = "policy"
+    DEPENDENT = "dependent"
+    """It goes only with CASCADE."""
+    PART = "part"
+    """It goes even without, as a partition does."""
 
 
 class Link(NamedTuple):
@@ -81,7 +85,7 @@ class Link(NamedTuple):
     commands: tuple[str, ...] = ()
     """The commands on the relation that bring a rule, a check, a trigger or a policy into play."""
     privileges: tuple[str, ...] = ()
-    """What a view, a rule or a policy does to a relation."""
+    """What a view, a rule or a policy does to a relation; or what dropping a dependent by name takes."""
     column: str = ""
     position: int = 0
     """For a default, its column's place from 0. For a view, 0 marks the relation that writes go to."""
@@ -101,7 +105,14 @@ class Space(StrEnum):
     CONTENTS = "contents"
     """Every schema, table, view, sequence, function and type of `Lookup.database`."""
     MEMBER = "member"
-    """Not empty if the schema has anything of this name, be it an operator, a collation or the like."""
+    """Not empty if the schema has anything of this name, be it an operator, a collation or the like.
+
+    With an empty name: if it has any extension.
+    """
+    CODE_BY_NAME = "code by name"
+    """A function that may run tenant code, among those that the name can lead to. `arguments` holds its kind."""
+    DEPENDENTS = "dependents"
+    """What dropping the object whose OID is `name` takes with it. `arguments` holds its type, and which part goes."""
     # For the rest, `Lookup.name` is a relation's OID.
     USES = "uses"
     """What its definition reads, writes and calls."""
@@ -113,6 +124,10 @@ class Space(StrEnum):
     """The sequences that its columns own."""
     INLETS = "inlets"
     """The relations, itself among them, through which a grant or a rule lets others write to a view."""
+    CODE = "code"
+    """A function that may run tenant code, among those that it holds. `arguments` holds how far to look."""
+    RUNS_AS_OWNER = "runs as owner"
+    """Not empty if code can run with the rights of its owner."""
 
 
 class Lookup(NamedTuple):
@@ -156,7 +171,8 @@ class Catalog:
         found = self.known.get(lookup)
         if found is None:
             self.missing.add(lookup)
-        return found or ()
+            return ()
+        return found
 
     def related(self, space: Space, relation: CatalogObject) -> tuple[CatalogObject, ...]:
         return self.find_any(Lookup(space, str(relation.oid)))

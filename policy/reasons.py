@@ -54,6 +54,9 @@ def reason_for(account: Account, roles: frozenset[int], need: Need) -> Reason | 
             reason = _reason(account, roles, privilege, need.object) or reason
     for overload in need.overloads:
         reason = reason or _reason(account, roles, need.privilege, overload)
+    if reason is None and need.cascade and all(each.database == need.object.database for each in need.cascade):
+        controls = [_reason(account, roles, Privilege.ALL, each) for each in need.cascade]
+        return controls[0] if all(controls) else None
     return reason
 
 

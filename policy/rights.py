@@ -134,13 +134,6 @@ def borrowed_databases(account: Account, user_id: int) -> frozenset[int]:
     return frozenset(found)
 
 
-def loose_databases(account: Account, user_id: int) -> frozenset[int]:
-    """Where the second wall allows the user more than all their roles together do."""
-    roles = held_roles(account, user_id)
-    borrowed = borrowed_databases(account, user_id)
-    return frozenset(database for database in borrowed if not has_all_on_database(account, roles, database))
-
-
 def path(account: Account, starts: Iterable[int], role: int) -> tuple[int, ...]:
     """A shortest chain of inheritance from one of `starts` to `role`. PUBLIC is its own chain."""
     chains: dict[int, tuple[int, ...]] = {start: (start,) for start in starts}

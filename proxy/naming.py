@@ -55,6 +55,14 @@ class Naming:
         """What a session becomes for one statement that alters or indexes another role's table."""
         return f"{self.prefix}_b{user}"
 
+    def steward(self, account: int) -> str:
+        """Carries out Rolegate's own statements on the account's objects."""
+        return f"{self.prefix}_k{account}"
+
+    def service(self, name: str) -> str:
+        """One of the roles that serve every account. See `proxy.trust.roles`."""
+        return f"{self.prefix}_{name}"
+
     def session_role(self, actor: Actor) -> str:
         """The value of the upstream `role` setting while `actor` is at work."""
         if actor.secondary or actor.account.users[actor.user].observed:

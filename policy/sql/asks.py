@@ -96,7 +96,6 @@ class Action(Enum):
     """Run an expression over every row, or let an error quote one."""
     DETACH = auto()
     SET_OPTIONS = auto()
-    DROP_DEPENDENTS = auto()
     COPY_DEFINITION = auto()
     REFERENCE = auto()
     REFRESH = auto()
@@ -140,4 +139,13 @@ class Retype:
     type: Lookup
 
 
-Ask = Access | AnyOf | Call | Fields | Code | Create | Act | Replace | Move | Retype
+@dataclass(frozen=True, slots=True)
+class Cascade:
+    """What depends on these goes with them."""
+
+    targets: tuple[Lookup, ...]
+    part: tuple[str, ...] = ()
+    """`column` or `constraint` and its name, if only that is dropped."""
+
+
+Ask = Access | AnyOf | Call | Fields | Code | Create | Act | Replace | Move | Retype | Cascade

@@ -1,8 +1,10 @@
 """What is known of a statement from its text alone."""
 
 from dataclasses import dataclass
-from enum import IntFlag, auto
+from enum import IntEnum, IntFlag, auto
+from typing import NamedTuple
 
+from policy.objects import Lookup
 from policy.sql.asks import Ask
 
 
@@ -38,6 +40,30 @@ class Effect(IntFlag):
 UNSEEN_CODE = Effect.PROCEDURAL | Effect.SETTINGS | Effect.DDL
 
 
+class Depth(IntEnum):
+    """How much of a relation's code a statement can set off."""
+
+    DEFINITION = auto()
+    """What its constraints, indexes, keys and columns' types hold, and those of its parents and children."""
+    QUERY = auto()
+    """Also its policies, and what it reads if it is a view."""
+    KEYS = auto()
+    """Also the same of the tables at the other end of its foreign keys."""
+
+
+class Borrowing(NamedTuple):
+    """What is left to ask the catalog, about a statement whose form allows it to borrow an owner's rights."""
+
+    places: tuple[tuple[int, Lookup], ...] = ()
+    """Each relation and type that it names, after the byte at which the name starts."""
+    code: tuple[Lookup, ...] = ()
+    """The names that may lead to tenant code."""
+    depth: Depth = Depth.DEFINITION
+    maintenance: bool = False
+    standalone: bool = False
+    """Outside a transaction block it may commit by itself."""
+
+
 @dataclass(frozen=True, slots=True)
 class Statement:
     command: str
@@ -53,3 +79,4 @@ class Statement:
     savepoint_name: str | None = None
     prepared_effects: Effect = Effect.NONE
     """For PREPARE, the effects of executing the statement."""
+    borrowing: Borrowing | None = None

@@ -48,6 +48,15 @@ async def adopt(
     preview = existing or _founded(account, found, range(-IDS_PER_ACCOUNT, 0))
     for line in _plan(preview, existing is None, database, found):
         report(line)
+    if found.links:
+        report("These would let rows or code cross the account's seal:")
+        for link in found.links:
+            report(f"  {link}")
+        raise SqlError(
+            "2BP01",
+            f"{len(found.links)} link{'s' * (len(found.links) != 1)} must go first, so nothing was adopted",
+            hint="see Links in docs/adoption.md",
+        )
     if dry_run:
         report("This was a dry run: nothing has changed.")
         return

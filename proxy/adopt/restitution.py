@@ -1,28 +1,40 @@
 """`rolegate release`. Taking a database out of the policy makes the wall give its objects back; this does the rest."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+
+import asyncpg
 
 from policy.admin.tasks import Reassign
 from policy.errors import SqlError
 from policy.model import Account, fold
 from policy.wording import quote
-from proxy import catalog, wall
+from proxy import catalog, trust, wall
 from proxy.adopt import enrolment
 from proxy.adopt.survey import is_prepared
 from proxy.store import Store
+from proxy.store.errors import UNREACHABLE, unavailable
 
 _HOLDERS = "SELECT DISTINCT account_id, account_name FROM rolegate.database WHERE upstream = $1 AND adopted ORDER BY 2"
+_UNACCEPTED = "SELECT rolegate_wall.unaccepted_code(id) FROM rolegate.database WHERE account_id = $1 AND upstream = $2"
+_ACCEPT = "SELECT rolegate_wall.accept_code(id) FROM rolegate.database WHERE account_id = $1 AND upstream = $2"
+_DEPENDENT_OBJECTS = "2BP01"
 
 
-async def release(store: Store, account: str, database: str, report: Callable[[str], None]) -> None:
+async def release(
+    store: Store, account: str, database: str, report: Callable[[str], None], accept_code: bool = False
+) -> None:
     """Put owners and grants back. The last account to leave also takes Rolegate out of the database."""
     holders = await _holders(store, database)
     owner = store.account_named(account)
+    # An account that was dropped has only its name left, until its database has been given back.
+    held_by = owner.id if owner else next((key for key, name in holders.items() if fold(name) == fold(account)), None)
+    if held_by in holders:
+        await _check_code(store, held_by, database, accept_code, report)
     if owner is not None and enrolment.adopted_database(owner, database):
         report("Putting owners and grants back")
         await _withdraw(store, owner, database, report)
-    elif owner is not None and owner.id in holders:
-        await store.converge(owner.id)  # An earlier release was interrupted.
+    elif held_by in holders:
+        await store.converge(held_by)  # An earlier release was interrupted.
     elif holders or not await _has_leftovers(store, database):
         raise SqlError("3D000", f'account "{account}" has not adopted a database "{database}"')
 
@@ -32,10 +44,52 @@ async def release(store: Store, account: str, database: str, report: Callable[[s
         return
     report("Removing event triggers and catalog views")
     async with store.connect(database) as connection, connection.transaction():
+        await connection.execute("SET LOCAL session_replication_role = replica")  # No event trigger is to see this.
+        await trust.uninstall(connection, store.naming)
         await catalog.uninstall(connection, store.naming)
         await wall.uninstall(connection)
         await connection.execute("DROP SCHEMA IF EXISTS rolegate CASCADE")
     report("Released.")
+
+
+async def check_dropping(store: Store, accounts: Iterable[str]) -> None:
+    """DROP ACCOUNT gives adopted databases back too, and only the operator can accept the tenant code in them."""
+    for account in filter(None, map(store.account_named, accounts)):
+        for upstream in filter(None, (database.adopted_from for database in account.databases.values())):
+            try:
+                code = await _unaccepted_code(store, account.id, upstream)
+            except asyncpg.InvalidCatalogNameError:
+                continue  # Nothing is left to give back.
+            except UNREACHABLE as error:
+                raise unavailable() from error
+            if code:
+                raise SqlError(
+                    _DEPENDENT_OBJECTS,
+                    f'account "{account.name}" has code in adopted database "{upstream}" that would pass to a '
+                    "stronger owner",
+                    hint="An operator can list it, and accept it, with rolegate release.",
+                )
+
+
+async def _check_code(store: Store, account: int, upstream: str, accept: bool, report: Callable[[str], None]) -> None:
+    if not (code := await _unaccepted_code(store, account, upstream)):
+        return
+    report("Written or changed through the proxy, and would then run with more rights than its author had:")
+    for line in code:
+        report(f"  {line}")
+    if not accept:
+        raise SqlError(
+            _DEPENDENT_OBJECTS,
+            "nothing was released, as tenant code would pass to a stronger owner",
+            hint="drop that code, or read it and run this again with --accept-code",
+        )
+    async with store.connect(upstream) as connection:
+        await connection.execute(_ACCEPT, account, upstream)
+
+
+async def _unaccepted_code(store: Store, account: int, upstream: str) -> list[str]:
+    async with store.connect(upstream) as connection:
+        return [row[0] for row in await connection.fetch(_UNACCEPTED, account, upstream)]
 
 
 async def _withdraw(store: Store, owner: Account, upstream: str, report: Callable[[str], None]) -> None:

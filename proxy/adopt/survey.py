@@ -8,11 +8,13 @@ from importlib.resources import files
 from policy.errors import SqlError
 from policy.model import Account
 from proxy.naming import Naming
+from proxy.wall.installation import self_contained
 from proxy.wall.upstream import Connection
 
 _CLAIMS = """
     SELECT s.upstream, s.read_only, d.account_id, d.account_name
-    FROM rolegate.schema s JOIN rolegate.database d ON d.id = s.database_id WHERE s.upstream = ANY ($1::name[])
+    FROM rolegate.schema s JOIN rolegate.database d ON d.id = s.database_id
+    WHERE coalesce(s.upstream = ANY ($1::name[]), true)
 """
 
 
@@ -41,6 +43,8 @@ class Survey:
     """A summary for each schema, such as `4 tables, 1 view`."""
     logins: tuple[Login, ...]
     warnings: tuple[str, ...]
+    links: tuple[str, ...]
+    """What would break the seal, and so stops the adoption."""
 
 
 async def survey(
@@ -60,13 +64,34 @@ async def survey(
     counts: dict[str, list[str]] = {schema: [] for schema in (*taken, *shared)}
     for schema, kind, count in await connection.fetch(_query("contents"), list(counts)):
         counts[schema].append(f"{count} {kind}{'s' * (count != 1)}")
+    links, confined = await _hazards(connection, naming, account, taken, shared)
     return Survey(
         taken,
         shared,
         {schema: ", ".join(kinds) or "empty" for schema, kinds in counts.items()},
         tuple(Login(*row) for row in await connection.fetch(_query("logins"), taken, naming.prefix)),
-        tuple(row[0] for row in await connection.fetch(_query("warnings"), list(counts), naming.prefix)),
+        (*(row[0] for row in await connection.fetch(_query("warnings"), list(counts), naming.prefix)), *confined),
+        links,
     )
+
+
+async def _hazards(
+    connection: Connection, naming: Naming, account: Account | None, taken: Sequence[str], shared: Sequence[str]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The links, and a warning for each object that will lose rights. It asks a temporary copy of the wall's SQL."""
+    own, readable, others = set(taken), set(shared), set[str]()
+    for schema, read_only, holder, _ in await connection.fetch(_CLAIMS, None) if await is_prepared(connection) else ():
+        (readable if read_only else own if account and holder == account.id else others).add(schema)
+    transaction = connection.transaction()
+    await transaction.start()
+    try:
+        await connection.execute("SET LOCAL session_replication_role = replica; SET LOCAL check_function_bodies = off")
+        await connection.execute(self_contained(naming.prefix).replace("rolegate_wall.", "pg_temp."))
+        links = await connection.fetch(_query("links"), own, readable, others)
+        confined = await connection.fetch(_query("confined"), own, readable)
+    finally:
+        await transaction.rollback()
+    return tuple(row[0] for row in links), tuple(row[0] for row in confined)
 
 
 async def is_prepared(connection: Connection) -> bool:

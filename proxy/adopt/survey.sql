@@ -44,7 +44,7 @@ WHERE db.datname = current_database() AND r.rolcanlogin AND NOT starts_with(r.ro
     SELECT FROM holder h WHERE h.role <> 0 AND CASE
         WHEN r.rolsuper THEN h.is_table AND (h.role = r.oid OR EXISTS (
             SELECT FROM pg_auth_members m
-            WHERE m.member = r.oid AND m.roleid = h.role AND starts_with(pg_get_userbyid(h.role), $2 || '_s')))
+            WHERE m.member = r.oid AND m.roleid = h.role AND pg_get_userbyid(h.role) ~ ('^' || $2 || '_s[0-9]')))
         ELSE pg_has_role(r.oid, h.role, 'MEMBER') END)
 ORDER BY r.rolname
 
@@ -121,18 +121,16 @@ UNION ALL
 SELECT format('extension %I is in schema %I, which the account will not see. Name it with --shared-schema', extname, nspname)
 FROM pg_extension JOIN schema s ON s.oid = extnamespace WHERE NOT taken
 UNION ALL
-SELECT format('%s may keep its owner %I, and then runs functions that the account can redefine with that role''s rights',
-              name, pg_get_userbyid(relowner))
-FROM relation r
-WHERE taken AND NOT starts_with(pg_get_userbyid(relowner), $2 || '_')
-  AND EXISTS (SELECT FROM relation WHERE NOT taken OR relowner <> r.relowner)
-  AND (relkind <> 'v' AND relhasrules
-       OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = r.oid AND NOT tgisinternal) AND EXISTS (
-           SELECT FROM pg_constraint WHERE conrelid = r.oid AND contype = 'f'
-           AND (confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd'))))
-UNION ALL
 SELECT format('%s reaches outside the database', name) FROM relation WHERE taken AND relkind = 'f'
 UNION ALL
 SELECT format('%s has row-level security: users in OBSERVE mode pass it as its owner does, and policies that name '
               'existing roles don''t apply to proxied sessions', name)
 FROM relation WHERE taken AND relrowsecurity
+
+-- name: links
+SELECT * FROM pg_temp.links($1, $2, $3) ORDER BY 1
+
+-- name: confined
+SELECT format('%s runs code as its owner, and will no longer have the rights of %I outside the account''s schemas',
+              pg_describe_object(class, object, 0), owner)
+FROM pg_temp.overpowered($1, $1, $2) WHERE class = 'pg_class'::regclass ORDER BY 1

@@ -26,7 +26,7 @@ class Builtins:
     information_functions: frozenset[str] = frozenset()
     """The functions of information_schema that have a namesake in rolegate_information."""
     extension_members: frozenset[str] = frozenset()
-    """The names of everything that an allowed extension puts in its schema, installed or not."""
+    """The names in rolegate_extensions when this was read. Others may have been installed since."""
     large_object_functions: frozenset[int] = frozenset()
     """The OIDs that a FunctionCall message may name."""
     function_call_map: Mapping[int, int] = field(default_factory=dict, hash=False)

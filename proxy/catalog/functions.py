@@ -7,6 +7,8 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from policy.sql.builtins import QUERY_FUNCTIONS
+
 
 @dataclass(frozen=True)
 class Guarded:
@@ -20,6 +22,8 @@ class Guarded:
     """The result depends on the caller's search path."""
     by_name: str | None = None
     """How to find the object, for the overloads that take its name."""
+    prepared: str = "{}"
+    """What the caller makes of the first argument, with its own rights."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,12 @@ RULES: dict[str, Rule] = {
     "pg_get_viewdef": definition("pg_class", by_name=RELATION_NAMED),
     "pg_get_indexdef": definition("pg_class"),
     "pg_get_partkeydef": definition("pg_class"),
-    "pg_get_partition_constraintdef": definition("pg_class"),
+    "pg_get_partition_constraintdef": Guarded(
+        "rolegate_catalog.lists('pg_class', $1) AND rolegate_catalog.keys_are_closed($1)",
+        CLIENT_TEXT,
+        uses_path=True,
+        prepared="rolegate_catalog.with_keys_loaded({})",
+    ),
     "pg_get_expr": definition("pg_class", "$2"),
     "pg_get_constraintdef": definition("pg_constraint"),
     "pg_get_ruledef": definition("pg_rewrite"),
@@ -174,6 +183,7 @@ SUSPECT = re.compile(
     r"""pg_.* | has_.*_privilege | format_type | oidvectortypes | (sh)?obj_description | col_description | amvalidate
     | (table|schema|database)_to_xmlschema
     | (record|array|domain|enum|range|multirange)_in  # They build a value of any type whose OID is given.
+    | .*_validator  # They compile a function on the caller's path, whatever its own.
     """,
     re.VERBOSE,
 )
@@ -212,6 +222,8 @@ def is_closed(name: str, arity: int, *, home: bool, shared: bool) -> bool:
         return arity == rule.arity  # The shorter forms ask only about the caller.
     if isinstance(rule, AdvisoryLock):
         return shared
+    if name in QUERY_FUNCTIONS:
+        return True  # Tenants get them back through a role of their own, so that Rolegate's roles lack them.
     if name in NEW_LARGE_OBJECT or name == "pg_notify":
         return home  # Adopted triggers call these, and a dynamic NOTIFY can't be stopped anyway.
     return bool(SUSPECT.fullmatch(name)) and not HARMLESS.fullmatch(name)

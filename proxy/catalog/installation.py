@@ -29,9 +29,9 @@ SCRIPTS = (
     "descriptions",
     "backends",
     "extensions",
+    "staging",
     "owners",
     "seal",
-    "access",
 )
 
 _RELATIONS = """
@@ -128,6 +128,7 @@ async def _define(connection: Connection, constants: str) -> None:
     information_functions = await connection.fetchval(_DEFINITIONS, views.REBOUND_FUNCTIONS)
     statements = [
         _script("tables"),
+        "SET LOCAL check_function_bodies = off",  # Some call the wall's, which is installed on its own.
         constants,
         *map(_script, SCRIPTS),
         *wrappers.wrappers(overloads),

@@ -20,6 +20,8 @@ class Filtered:
     """For a table: a sort key that no index provides."""
     privileged: bool = False
     """The original calls functions that tenants may not, so its rows are fetched by a SECURITY DEFINER function."""
+    restated: Mapping[str, str] = field(default_factory=dict)
+    """For a view: its own definition takes its place, with these replacements."""
 
 
 @dataclass(frozen=True)
@@ -161,16 +163,14 @@ RULES: dict[str, Rule] = {
     "pg_statistic_ext": Filtered(of_relation("stxrelid")),
     "pg_statistic_ext_data": Filtered(among("stxoid", "members('pg_catalog.pg_statistic_ext')")),
     "pg_stats_ext_exprs": Filtered(
-        """c.oid = ANY ((SELECT rolegate_catalog.relations())::oid[]) AND NOT c.relrowsecurity
-            AND pg_has_role(rolegate_catalog.active_role(), c.relowner, 'USAGE')""",
-        {
-            "schemaname": CLIENT_SCHEMA,
-            "statistics_schemaname": CLIENT_SCHEMA,
-            "statistics_owner": "rolegate_catalog.role_name(rolegate_catalog.upstream_oid({}))",
-            "expr": CLIENT_TEXT,
+        "true",
+        {"schemaname": CLIENT_SCHEMA, "statistics_schemaname": CLIENT_SCHEMA},
+        # Its rows hold whole rows of pg_statistic, which the filtered pg_statistic_ext_data can't show.
+        restated={
+            "FROM (((((pg_statistic_ext s": "FROM ((((((SELECT * FROM pg_statistic_ext t WHERE "
+            f"{among('stxrelid', 'relations()')} OFFSET 0) s",
+            "pg_get_": "rolegate_catalog.pg_get_",
         },
-        "{} t JOIN pg_class c ON c.oid = to_regclass(format('%I.%I', t.schemaname, t.tablename))",
-        privileged=True,
     ),
     "pg_trigger": Filtered(of_relation("tgrelid")),
     # Types and routines

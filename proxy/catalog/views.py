@@ -129,7 +129,8 @@ def _filtered(original: Original, rule: Filtered) -> Iterator[str]:
     columns = ", ".join(
         f'({_expression(original, rule, column)})::{type_} AS "{column}"' for column, type_ in types.items()
     )
-    query = f"SELECT {columns} FROM {rule.source.format(f'pg_catalog.{original.name}')} WHERE {rule.where}"
+    source = _restated(original, rule) if rule.restated else f"pg_catalog.{original.name}"
+    query = f"SELECT {columns} FROM {rule.source.format(source)} WHERE {rule.where}"
     if not original.definition:
         # A join can't probe through the barrier, so a nested loop reads the whole view again for each outer row. A sort
         # keeps its result for that, and unlike a materialised CTE it still lets conditions down to the indexes.
@@ -142,6 +143,15 @@ def _filtered(original: Original, rule: Filtered) -> Iterator[str]:
         query = f"SELECT * FROM {fetch}"
     # The barrier keeps a client's functions and casts from seeing rows before the filter has.
     yield f"CREATE OR REPLACE VIEW rolegate_catalog.{original.name} WITH (security_barrier) AS {query}"
+
+
+def _restated(original: Original, rule: Filtered) -> str:
+    text = (original.definition or "").rstrip(";")
+    for old, new in rule.restated.items():
+        if old not in text:
+            raise ValueError(f"this server defines {original.name} in another way than expected")
+        text = text.replace(old, new)
+    return f"({text})"
 
 
 def _expression(original: Original, rule: Filtered, column: str) -> str:

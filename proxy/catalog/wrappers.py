@@ -57,7 +57,7 @@ def _definition(overload: Overload, rule: Guarded, definers: list[str], invokers
     by_name = {1: rule.by_name} if rule.by_name and overload.types[0] == "text" else {}
     if not by_name:
         definers.append(_definer(inner, f"pg_catalog.{overload.name}", _arguments(overload, {}), rule))
-    arguments = [*_arguments(overload, by_name), "pg_catalog.current_schemas(false)"]
+    arguments = [*_arguments(overload, by_name or {1: rule.prepared}), "pg_catalog.current_schemas(false)"]
     invokers.append(_invoker(overload, f"rolegate_catalog.{inner.name}", arguments))
 
 

@@ -95,7 +95,7 @@ async def _adopt(store: Store, options: Options) -> int:
 async def _release(store: Store, options: Options) -> int:
     from proxy.adopt import release
 
-    await release(store, options.account, options.database, say)
+    await release(store, options.account, options.database, say, options.accept_code)
     return 0
 
 

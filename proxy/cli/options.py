@@ -35,6 +35,7 @@ class Options:
     shared_schema: tuple[str, ...] = ()
     dry_run: bool = False
     duration: float = 600.0
+    accept_code: bool = False
 
 
 class _Given(NamedTuple):

@@ -14,6 +14,8 @@ QUERY = (
     " pg_catalog.current_schemas(true), pg_catalog.current_schemas(false))"
 )
 """Takes the store's session key and a `request`, and returns what `answers` reads."""
+QUERY_ON_PATH = "SELECT rolegate.describe($1, $2, $3::name[], array_remove($3::name[], 'pg_catalog'))"
+"""The same for an administrative connection, with the schemas of a search path."""
 
 _WATCHED = sorted(WATCHED_FUNCTIONS)
 
@@ -37,7 +39,9 @@ def answers(reply: bytes) -> Description:
         space, name, schema, database, arguments = answer["lookup"]
         lookup = Lookup(Space(space), name, schema, database, None if arguments is None else tuple(arguments))
         found = tuple(_object(fields) for fields in answer["objects"] if fields is not None)
-        known[lookup] = Sealed() if answer["objects"] and not found else found
+        # What goes with a CASCADE must all be the account's.
+        hidden = len(found) < len(answer["objects"]) and (not found or lookup.space is Space.DEPENDENTS)
+        known[lookup] = Sealed() if hidden else found
     return Description(known, document["private"])
 
 
@@ -57,7 +61,7 @@ def _object(fields: dict[str, Any]) -> CatalogObject:
         fields.get("temporary", False),
         parent and _object(parent),
         frozenset(fields.get("columns", ())),
-        fields.get("runs_as_owner", False),
+        fields.get("upstream_schema", ""),
         Traits(**_frozen(fields.get("traits", {}))),
         link and Link(**_frozen({**link, "via": Via(link["via"])})),
     )

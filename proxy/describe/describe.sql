@@ -13,9 +13,9 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate.describe_arguments(written jsonb, database bigint, path name[]) RETURNS oid[]
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    argument text;
-    parts text[];
-    types oid[] := '{}';
+    argument pg_catalog.text;
+    parts pg_catalog.text[];
+    types pg_catalog.oid[] := '{}';
 BEGIN
     path := path || ARRAY(SELECT upstream FROM rolegate.schema WHERE database_id = database AND name = 'public');
     FOR argument IN SELECT jsonb_array_elements_text(written) LOOP
@@ -54,7 +54,8 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate.describe_member(member name, namespace oid) RETURNS boolean
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN EXISTS (SELECT FROM pg_class WHERE relname = member AND relnamespace = namespace)
+    RETURN member = '' AND EXISTS (SELECT FROM pg_extension WHERE extnamespace = namespace)
+        OR EXISTS (SELECT FROM pg_class WHERE relname = member AND relnamespace = namespace)
         OR EXISTS (SELECT FROM pg_type WHERE typname = member AND typnamespace = namespace)
         OR EXISTS (SELECT FROM pg_proc WHERE proname = member AND pronamespace = namespace)
         OR EXISTS (SELECT FROM pg_operator WHERE oprname = member AND oprnamespace = namespace)
@@ -70,12 +71,12 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate.describe_name(account bigint, lookup jsonb, path name[], creating name)
 RETURNS SETOF jsonb LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    space text := lookup ->> 0;
-    wanted name := lookup ->> 1;
-    schema text := lookup ->> CASE space WHEN 'schema' THEN 1 ELSE 2 END;
+    space pg_catalog.text := lookup ->> 0;
+    wanted pg_catalog.name := lookup ->> 1;
+    schema pg_catalog.text := lookup ->> CASE space WHEN 'schema' THEN 1 ELSE 2 END;
     database bigint := lookup ->> 3;
-    namespaces oid[];
-    types oid[];
+    namespaces pg_catalog.oid[];
+    types pg_catalog.oid[];
 BEGIN
     IF database IS NOT NULL THEN
         namespaces := ARRAY(SELECT n.oid FROM rolegate.schema s JOIN pg_namespace n ON n.nspname = s.upstream
@@ -101,16 +102,21 @@ BEGIN
     WHEN 'schema' THEN
         RETURN QUERY SELECT rolegate.describe_schema(account, unnest(namespaces));
     WHEN 'relation' THEN
-        RETURN QUERY SELECT rolegate.describe_relation(account, oid, true) FROM (
+        RETURN QUERY SELECT rolegate.describe_relation(account, oid, true)
+            || jsonb_build_object('upstream_schema', rolegate_wall.schema_of('pg_class'::regclass, oid)) FROM (
             SELECT oid FROM pg_class WHERE relname = wanted AND relnamespace = ANY (namespaces)
             ORDER BY array_position(namespaces, relnamespace) LIMIT 1) AS first;
     WHEN 'type' THEN
-        RETURN QUERY SELECT rolegate.describe_type(account, oid) FROM (
+        RETURN QUERY SELECT rolegate.describe_type(account, oid)
+            || jsonb_build_object('upstream_schema', rolegate_wall.schema_of('pg_type'::regclass, oid)) FROM (
             SELECT oid FROM pg_type WHERE typname = wanted AND typnamespace = ANY (namespaces)
             ORDER BY array_position(namespaces, typnamespace) LIMIT 1) AS first;
     WHEN 'member' THEN
         RETURN QUERY SELECT jsonb_build_object('type', 'TYPE', 'name', wanted)
         FROM unnest(namespaces) AS namespace WHERE rolegate.describe_member(wanted, namespace);
+    WHEN 'code by name' THEN
+        RETURN QUERY SELECT rolegate.describe_code(account, code)
+        FROM rolegate.describe_named_code(lookup -> 4 ->> 0, wanted, namespaces) AS code LIMIT 1;
     WHEN 'operator' THEN
         RETURN QUERY SELECT rolegate.describe_function(account, oprcode, true) FROM pg_operator
         WHERE oprname = wanted AND oprnamespace = ANY (namespaces) AND oprcode::oid <> 0 ORDER BY oid;
@@ -136,11 +142,11 @@ SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = off SET
 SET plan_cache_mode = force_generic_plan SET quote_all_identifiers = off SET array_nulls = on
 SET max_parallel_workers_per_gather = 0 AS $$
 DECLARE
-    asked jsonb;
+    asked pg_catalog.jsonb;
     account bigint;
-    lookup jsonb;
-    answer jsonb[];
-    answers jsonb[] := '{}';
+    lookup pg_catalog.jsonb;
+    answer pg_catalog.jsonb[];
+    answers pg_catalog.jsonb[] := '{}';
 BEGIN
     PERFORM rolegate.check_key(key);
     asked := convert_from(request, 'UTF8');
@@ -163,6 +169,14 @@ BEGIN
             answer := ARRAY(SELECT rolegate.describe_sequences(account, (lookup ->> 1)::oid));
         WHEN 'inlets' THEN
             answer := array_remove(ARRAY(SELECT rolegate.describe_inlets(account, (lookup ->> 1)::oid)), NULL);
+        WHEN 'code' THEN
+            answer := ARRAY(SELECT rolegate.describe_code(account, code)
+                            FROM rolegate.describe_held_code((lookup ->> 1)::oid, lookup -> 4 ->> 0) AS code LIMIT 1);
+        WHEN 'runs as owner' THEN
+            answer := ARRAY(SELECT rolegate.describe_relation(account, (lookup ->> 1)::oid, false)
+                            WHERE rolegate_wall.runs_as_owner('pg_class'::regclass, (lookup ->> 1)::oid));
+        WHEN 'dependents' THEN
+            answer := ARRAY(SELECT rolegate.describe_dependents(account, (lookup ->> 1)::bigint, lookup -> 4));
         WHEN 'contents' THEN
             answer := ARRAY(SELECT rolegate.describe_contents(account, (lookup ->> 3)::bigint));
         ELSE
@@ -177,13 +191,4 @@ BEGIN
             OR pg_my_temp_schema() <> 0 AND EXISTS (
                 SELECT FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = pg_my_temp_schema())
     )::text, 'UTF8');
-END $$;
-
-DO $$
-DECLARE
-    own regprocedure;
-BEGIN
-    FOR own IN SELECT oid FROM pg_proc WHERE pronamespace = 'rolegate'::regnamespace AND proname LIKE 'describe%' LOOP
-        EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', own);
-    END LOOP;
 END $$;

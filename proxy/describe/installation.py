@@ -8,12 +8,12 @@ import asyncpg
 
 from proxy.naming import Naming
 
-_FILES = ("objects.sql", "links.sql", "describe.sql")
+_FILES = ("objects.sql", "links.sql", "hazards.sql", "describe.sql")
 _FUNCTION = "rolegate.describe(bytea, bytea, name[], name[])"
 
 
 async def install(connection: "asyncpg.Connection[Any]", naming: Naming) -> None:
-    """Does nothing if this very version is there. The wall's roles must exist."""
+    """Does nothing if this very version is there. `proxy.trust` says who may call it."""
     script = "\n".join(files("proxy.describe").joinpath(name).read_text() for name in _FILES)
     digest = hashlib.sha256(script.encode()).hexdigest()
     if await connection.fetchval("SELECT obj_description(to_regprocedure($1), 'pg_proc')", _FUNCTION) == digest:
@@ -21,7 +21,4 @@ async def install(connection: "asyncpg.Connection[Any]", naming: Naming) -> None
     async with connection.transaction():
         await connection.execute("SET LOCAL search_path = pg_catalog, pg_temp")
         await connection.execute(script)
-        await connection.execute(
-            f'GRANT EXECUTE ON FUNCTION {_FUNCTION} TO "{naming.prefix}_tenant";'
-            f" COMMENT ON FUNCTION {_FUNCTION} IS '{digest}'"
-        )
+        await connection.execute(f"COMMENT ON FUNCTION {_FUNCTION} IS '{digest}'")

@@ -5,12 +5,12 @@
 CREATE OR REPLACE FUNCTION rolegate.describe_tree(account bigint, tree text, itself oid, watched name[], link jsonb)
 RETURNS SETOF jsonb LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    field text[];
-    relation oid;
-    first oid;
-    relations oid[] := '{}';
+    field pg_catalog.text[];
+    relation pg_catalog.oid;
+    first pg_catalog.oid;
+    relations pg_catalog.oid[] := '{}';
     rights integer[] := '{}';
-    functions oid[] := '{}';
+    functions pg_catalog.oid[] := '{}';
 BEGIN
     FOR field IN SELECT regexp_matches(tree, ' :(relid|requiredPerms|funcid|opfuncid|aggfnoid|winfnoid) ([0-9]+)', 'g') LOOP
         IF field[1] = 'relid' THEN
@@ -100,9 +100,9 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate.describe_locked(account bigint, object oid) RETURNS SETOF jsonb
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    field text[];
+    field pg_catalog.text[];
     aside integer := 0;
-    relations oid[] := '{}';
+    relations pg_catalog.oid[] := '{}';
 BEGIN
     FOR field IN
         SELECT regexp_matches(ev_action::text, E'\\\\.|([{}])(SUBLINK|COMMONTABLEEXPR)?| :relid ([0-9]+)', 'g')

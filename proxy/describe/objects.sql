@@ -4,9 +4,9 @@
 CREATE OR REPLACE FUNCTION rolegate.describe_place(account bigint, namespace oid, owner oid) RETURNS jsonb
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    upstream_name name := (SELECT nspname FROM pg_namespace WHERE oid = namespace);
+    upstream_name pg_catalog.name := (SELECT nspname FROM pg_namespace WHERE oid = namespace);
     role bigint;
-    place record;
+    place pg_catalog.record;
 BEGIN
     IF upstream_name IN ('pg_catalog', 'rolegate_catalog', 'rolegate_extensions') THEN
         RETURN '{"schema": "pg_catalog"}';
@@ -37,7 +37,7 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate.describe_home(account bigint, class regclass, object oid, namespace oid, owner oid)
 RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    place jsonb := rolegate.describe_place(account, namespace, owner);
+    place pg_catalog.jsonb := rolegate.describe_place(account, namespace, owner);
 BEGIN
     IF place ? 'database' AND EXISTS (SELECT FROM pg_depend WHERE classid = class AND objid = object AND deptype = 'e') THEN
         RETURN place - 'database' - 'owner';
@@ -48,7 +48,7 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate.describe_schema(account bigint, namespace oid) RETURNS jsonb
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    place jsonb := rolegate.describe_place(account, namespace, NULL);
+    place pg_catalog.jsonb := rolegate.describe_place(account, namespace, NULL);
 BEGIN
     RETURN place - 'schema' - 'schema_key'
         || jsonb_build_object('type', 'SCHEMA', 'name', place -> 'schema', 'key', place -> 'schema_key', 'oid', namespace::bigint);
@@ -57,9 +57,9 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate.describe_relation(account bigint, object oid, detailed boolean) RETURNS jsonb
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    c record;
-    result jsonb;
-    parent oid;
+    c pg_catalog.record;
+    result pg_catalog.jsonb;
+    parent pg_catalog.oid;
     calls boolean;
 BEGIN
     SELECT relname, relnamespace, relowner, relkind, reloptions, relhasrules, relhastriggers, relrowsecurity,
@@ -98,9 +98,7 @@ BEGIN
              LATERAL (SELECT * FROM pg_depend WHERE classid = part.classid AND objid = part.objid OFFSET 0) AS d
         WHERE d.refclassid = 'pg_proc'::regclass AND NOT EXISTS (
             SELECT FROM pg_depend e WHERE e.classid = d.refclassid AND e.objid = d.refobjid AND e.deptype = 'e' OFFSET 0));
-    result := result || jsonb_build_object(
-        'key', (SELECT key FROM rolegate.object o WHERE relation = object::regclass),
-        'runs_as_owner', rolegate_wall.runs_as_owner('pg_class'::regclass, object));
+    result := result || jsonb_build_object('key', (SELECT key FROM rolegate.object o WHERE relation = object::regclass));
     IF NOT detailed THEN
         RETURN result;
     END IF;
@@ -124,9 +122,9 @@ END $$;
 -- A type's name as the client writes it.
 CREATE OR REPLACE FUNCTION rolegate.describe_type_name(type oid) RETURNS text LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    written text := format_type(type, NULL);
-    upstream_name name := (SELECT nspname FROM pg_type t JOIN pg_namespace n ON n.oid = typnamespace WHERE t.oid = type);
-    client text := (SELECT name FROM rolegate.schema WHERE upstream = upstream_name LIMIT 1);
+    written pg_catalog.text := format_type(type, NULL);
+    upstream_name pg_catalog.name := (SELECT nspname FROM pg_type t JOIN pg_namespace n ON n.oid = typnamespace WHERE t.oid = type);
+    client pg_catalog.text := (SELECT name FROM rolegate.schema WHERE upstream = upstream_name LIMIT 1);
 BEGIN
     IF NOT starts_with(written, quote_ident(upstream_name) || '.') THEN
         RETURN written;
@@ -137,9 +135,9 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate.describe_function(account bigint, object oid, detailed boolean) RETURNS jsonb
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    p pg_proc;
-    result jsonb;
-    traits jsonb;
+    p pg_catalog.pg_proc;
+    result pg_catalog.jsonb;
+    traits pg_catalog.jsonb;
     passed integer;
 BEGIN
     SELECT * INTO p FROM pg_proc WHERE oid = object;
@@ -165,7 +163,7 @@ BEGIN
             'source', left(CASE WHEN p.prosqlbody IS NULL THEN p.prosrc ELSE pg_get_function_sqlbody(object) END, 100001));
     END IF;
     RETURN result || jsonb_build_object(
-        'key', (SELECT key FROM rolegate.object o WHERE routine = object::regprocedure), 'runs_as_owner', true, 'traits', traits,
+        'key', (SELECT key FROM rolegate.object o WHERE routine = object::regprocedure), 'traits', traits,
         'arguments', array_to_string(ARRAY(SELECT rolegate.describe_type_name(unnest(p.proargtypes))), ', '));
 END $$;
 

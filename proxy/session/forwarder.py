@@ -171,7 +171,7 @@ class Forwarder:
         state, link = self._state, self._link
         if len(frame) != 5:
             raise frontend.Violation
-        if state.context is None and (state.journalled or state.borrowed):
+        if state.context is None and state.journalled:
             return None
         if state.fragile:
             state.doubt(state.touched)

@@ -5,7 +5,6 @@ doesn't replay those rules. After a statement that may have changed something, i
 next verdict it reads the settings back, and puts right whatever tenant code had no business changing.
 """
 
-import json
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, replace
@@ -19,7 +18,6 @@ from proxy.login.admission import Admission
 from proxy.names import NameMap, client_path, split_path, upstream_path
 from proxy.naming import DATABASE_SETTING, ROLE_SETTING, upstream_schema
 from proxy.session.judge.cache import ENTRY_BYTES, Context, Shelf
-from proxy.session.judge.pins import Pins
 from proxy.session.relay import owed
 from proxy.session.relay.link import Ended, Link, Own
 from proxy.session.relay.owed import Audience, Exchange, Owed
@@ -30,7 +28,6 @@ from proxy.wire.messages import notice_response
 _LEASE_PATIENCE = 3.0
 _SETTINGS = Effect.SETTINGS | Effect.RESET_ALL | Effect.DISCARD_ALL | Effect.PROCEDURAL
 _CATALOG = Effect.DDL | Effect.DISCARD_ALL | Effect.PROCEDURAL
-_PINNED_SETTING = "rolegate.pinned"
 _LEXING = ("client_encoding", "standard_conforming_strings")
 _READ_BACK = (*_LEXING, "role", ROLE_SETTING, DATABASE_SETTING, "search_path")
 _REGISTER = Own(b"SELECT rolegate_catalog.register_backend()")
@@ -63,8 +60,6 @@ class State:
         """What the open transaction may have changed, and its end may change back."""
         self.fragile = False
         """The transaction is touched, and may end with no statement that says so."""
-        self.borrowed: object = None
-        """The statement for which the session has taken on the owners' rights."""
         self.journalled = False
         """Policy changes wait for the commit, which must not slip by on the fast path."""
         self.drafted_roles: Callable[[], Awaitable[Mapping[int, Role]]] | None = None
@@ -94,6 +89,9 @@ class State:
     @property
     def path(self) -> str:
         return self._upstream["search_path"]
+
+    def upstream(self, setting: str) -> str:
+        return self._upstream[setting]
 
     @property
     def leased(self) -> bool:
@@ -196,7 +194,6 @@ class State:
             self.touched = Effect.NONE
             self._chosen = {self.choice.setting(): self.choice}
         self.fragile = bool(self.touched) and not replies.in_block
-        self.borrowed = None
         self.context = None if self.journalled else self.current_context()
 
     async def choose(self, choice: Choice) -> None:
@@ -206,13 +203,6 @@ class State:
         assignment = self._assignment(ROLE_SETTING, choice.setting(), local=choice.local)
         await self._link.ask(Own(assignment), audience=Audience.PROXY_WITH_NOTICES)
         await self.settle()
-
-    async def borrow(self, statement: object, pins: Pins) -> None:
-        """Take on the rights of the tables' owners, until the next `settle`."""
-        borrower = self._services.store.naming.borrower(self.actor.user)
-        await self._assign({_PINNED_SETTING: json.dumps({borrower: pins}), "role": borrower})
-        self.borrowed = statement
-        self.doubt(Effect.SETTINGS)
 
     def discarded(self) -> None:
         self.choice = self._lasting = self.login

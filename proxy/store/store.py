@@ -47,6 +47,13 @@ _OTHER_DATABASES = """
     SELECT DISTINCT u.name FROM rolegate.account, unnest(upstreams) AS u(name)
     WHERE u.name IN (SELECT datname FROM pg_database)
 """
+# An earlier release made these accounts' roles. Taking a version back has them converged, now or by the janitor.
+_WITHOUT_STEWARD = """
+    UPDATE rolegate.account a SET converged = least(converged, version - 1)
+    WHERE document IS NOT NULL
+      AND NOT EXISTS (SELECT FROM rolegate.principal p WHERE p.account_id = a.id AND p.kind = 'steward')
+    RETURNING id
+"""
 _STORED_SETTINGS = """
     SELECT format('ALTER ROLE %I %s RESET ALL', r.rolname, 'IN DATABASE ' || quote_ident(d.datname))
     FROM pg_db_role_setting s JOIN pg_roles r ON r.oid = s.setrole LEFT JOIN pg_database d ON d.oid = s.setdatabase
@@ -57,13 +64,14 @@ _STORED_SETTINGS = """
 class Store:
     builtins: Builtins
 
-    def __init__(self, primary: Primary, naming: Naming, keys: Keys) -> None:
+    def __init__(self, primary: Primary, naming: Naming, keys: Keys, *, visiting: bool) -> None:
         self.naming = naming
         self.session_key = keys.session
         self.login_secret = keys.derive("login")
         self.generated_root_password: str | None = None
         """Set only in the process that created the account `sys`, and only if it was given no password."""
         self._keys = keys
+        self._visiting = visiting
         self._pool = pool = Pool(primary, naming.home)
         self._replica = replica = Replica(pool)
         self.lease = Lease(pool, replica, keys.channel)
@@ -106,7 +114,7 @@ class Store:
         """
         primary = Primary(Dsn.parse(dsn))
         try:
-            store = cls(primary, *await installation.open_home(primary, home, create=not visiting))
+            store = cls(primary, *await installation.open_home(primary, home, create=not visiting), visiting=visiting)
             try:
                 await store.prepare(home)
                 if not visiting and await store._pool.fetch(_SET_EXTENSIONS, extensions):
@@ -157,7 +165,7 @@ class Store:
     async def prepare(self, upstream_database: str) -> None:
         """Install or upgrade everything that Rolegate needs in an upstream database."""
         async with self.connect(upstream_database) as connection:
-            await installation.install(connection, upstream_database, self.naming, self._keys)
+            await installation.install(connection, upstream_database, self.naming, self._keys, mend=not self._visiting)
             extensions = await self._pool.value("SELECT extensions FROM rolegate.installation")
             await catalog.set_allowed_extensions(connection, extensions)
 
@@ -184,7 +192,7 @@ class Store:
             await connection.execute("SET LOCAL lock_timeout = '200ms'")
             # As a parameter, the verifier stays out of PostgreSQL's log.
             altering = f"ALTER ROLE {role} PASSWORD '{verifier}'"
-            if errors := await connection.fetchval("SELECT rolegate_wall.repair($1, '200ms')", [altering]):
+            if errors := await connection.fetchval("SELECT rolegate_wall.run_repairs($1, '200ms')", [altering]):
                 raise TimeoutError(errors[0])
             for (reset,) in await connection.fetch(_STORED_SETTINGS, role):
                 await connection.execute(reset)
@@ -262,7 +270,7 @@ class Store:
                 await self.prepare(database)
             except (*UNREACHABLE, asyncpg.PostgresError) as error:
                 log.warning('could not check upstream database "%s": %s', database, reason(error))
-        await self._janitor.recover()
+        await self._janitor.recover([] if home_only else [row[0] for row in await self._pool.fetch(_WITHOUT_STEWARD)])
         await self.refresh()
 
     async def _create_system_account(self, root_password: str | None) -> None:

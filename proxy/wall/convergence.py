@@ -12,8 +12,9 @@ import asyncpg
 
 from policy.admin.tasks import Reassign, SetOwner, Task
 from policy.model import Account
+from proxy.wall.installation import is_installed
 from proxy.wall.mirror import Mirror, forget
-from proxy.wall.plan import DatabaseRow, Principal, account_role, derive
+from proxy.wall.plan import DatabaseRow, Principal, account_role, derive, with_steward
 from proxy.wall.roles import membership_differences, role_differences
 from proxy.wall.upstream import LIVE_LOCK_TIMEOUT, Cluster, Connection, Difference, Repairs, call, identifier
 
@@ -23,6 +24,8 @@ _RESTITUTION_ROUNDS = (1, 2, 3, 4, 5)
 
 # Even a REVOKE that takes nothing away would make an implicit ACL explicit.
 _HAS_ACL = "SELECT datacl IS NOT NULL FROM pg_database WHERE datname = current_database()"
+
+_EXISTING = "SELECT rolname FROM pg_roles WHERE rolname = ANY ($1::name[])"
 
 _END_SESSIONS = """
     SELECT pg_terminate_backend(a.pid) FROM pg_stat_get_activity(NULL) a JOIN pg_authid r ON r.oid = a.usesysid
@@ -52,11 +55,15 @@ class Convergence:
         self._plan = derive(account, cluster.naming)
 
     async def run(self) -> None:
-        plan, repairs, home_name = self._plan, self._repairs, self._naming.home
+        repairs, home_name = self._repairs, self._naming.home
         async with self._cluster.connect(home_name) as home:
             # The home database's copy lists all of the account's roles, so it commits together with new ones.
             async with home.transaction():
-                mirror = await Mirror.read(home, self._account_id, plan)
+                mirror = await Mirror.read(home, self._account_id, self._plan)
+                if leaving := [each.upstream for each in mirror.gone_principals(self._plan)]:
+                    existing = [row[0] for row in await home.fetch(_EXISTING, leaving)]
+                    self._plan = with_steward(self._plan, self._naming, self._account_id, existing)
+                plan = self._plan
                 gone, dropped = mirror.gone_principals(plan), mirror.gone_databases(plan)
                 if (
                     await repairs.make(home, await role_differences(home, self._cluster, plan), "2s")
@@ -74,6 +81,8 @@ class Convergence:
                                 connection, await Mirror.read(connection, self._account_id, plan), upstream
                             )
                         await self._visit(connection, upstream, gone, dropped)
+            if self._account is None:
+                gone += plan.principals  # Only the steward is left.
             if gone or dropped:
                 await self._drop_roles(home, gone, dropped)
 
@@ -121,13 +130,13 @@ class Convergence:
             )
         async with self._cluster.connect(upstream) as connection:
             ready = await connection.fetchval("SELECT to_regnamespace('rolegate_wall') IS NOT NULL")
-            new = not ready or not await connection.fetchval(
+            known = ready and await connection.fetchval(
                 "SELECT EXISTS (SELECT FROM rolegate.database WHERE id = $1)", row.id
             )
-            if not new or (ready and not self._repairs.fix):
+            if (known or (ready and not self._repairs.fix)) and await is_installed(connection, self._naming):
                 yield connection
                 return
-        if row in dropped or not self._note(f"database {upstream} is not set up"):
+        if (row in dropped and not known) or not self._note(f"database {upstream} is not set up"):
             yield None
             return
         await self._cluster.prepare(upstream)
@@ -140,6 +149,7 @@ class Convergence:
         """Everything that is local to one upstream database."""
         repairs = self._repairs
         here = sorted(database.id for database in self._plan.databases if database.upstream == upstream)
+        await repairs.make_from(connection, "SELECT * FROM rolegate_wall.steward_drift($1)", self._account_id)
         for database in dropped:
             if database.upstream == upstream:
                 await self._remove(connection, database)
@@ -163,7 +173,12 @@ class Convergence:
     async def _remove(self, connection: Connection, database: DatabaseRow) -> None:
         """Drop a database's schemas. Adopted ones were there before Rolegate, and are given back instead."""
         if not database.adopted:
-            await self._repairs.make_from(connection, "SELECT * FROM rolegate_wall.demolition($1)", database.id)
+            query = "SELECT found.* FROM rolegate.database d, rolegate_wall.demolition(d) AS found WHERE d.id = $1"
+            await self._repairs.make_from(connection, query, database.id)
+            return
+        # `release` and DROP ACCOUNT have looked already. This is for code that was committed since.
+        if code := await connection.fetchval("SELECT * FROM rolegate_wall.unaccepted_code($1)", database.id):
+            self._repairs.leave(f"{code}: tenant code waits for rolegate release --accept-code")
             return
         for number in _RESTITUTION_ROUNDS:
             steps = await connection.fetch("SELECT * FROM rolegate_wall.restitution($1, $2)", database.id, number)
@@ -197,28 +212,38 @@ class Convergence:
             return  # Their owner roles may still own what has to be given back.
         naming, steps = self._naming, []
         for principal in gone:
-            heir = keeper = None
             if self._account is not None and principal.database_id in (None, *self._account.databases):
                 role, kept_by = self._successor(principal.id if principal.kind in ("role", "owner") else None)
-                if principal.database_id is None:
-                    heir, keeper = naming.role(role), naming.role(kept_by) if kept_by else None
-                else:
-                    heir = naming.owner(role, principal.database_id)
-                    keeper = naming.owner(kept_by, principal.database_id) if kept_by else None
+                if principal.kind not in ("role", "owner"):
+                    kept_by = self._account.public_role  # Nobody has accepted what a login came to own.
+                heir, custodian = (each and self._upstream_role(each, principal) for each in (role, kept_by))
                 if principal.kind == "role":
                     schemas = f"database_id = ANY ('{{{','.join(map(str, here))}}}') AND owner_id = {principal.id}"
                     steps.append(f"UPDATE rolegate.schema SET owner_id = {role} WHERE {schemas}")
-            steps.append(call("vacate", principal.upstream, heir, keeper))
+                last_resort = naming.role(self._account.public_role)
+                # One step, so that nothing is left to the last resort because a lock was in the way.
+                steps.append(
+                    f"{call('bequeath', principal.upstream, heir, custodian)};"
+                    f"{call('vacate', principal.upstream, last_resort)}"
+                )
+            else:
+                steps.append(call("vacate", principal.upstream, None))
+        if self._account is None and upstream == naming.home and self._repairs.complete:
+            steps.append(call("vacate", naming.steward(self._account_id), None))
         if not here and upstream != naming.home:
             # The account is leaving an adopted database. Its large objects there go to the database's owner.
             owner = await connection.fetchval("SELECT rolegate_wall.existing_role(NULL::name)")
             staying = [each for each in sorted(self._plan.principals) if each.kind != "account"]
-            steps = [call("vacate", each.upstream, owner, None) for each in (*gone, *staying)]
-            if staying and await connection.fetchval(_HAS_ACL):
+            steps = [call("vacate", each.upstream, owner) for each in (*gone, *staying)]
+            if self._account is not None and await connection.fetchval(_HAS_ACL):
                 # DROP OWNED would also take the account's other databases from it.
                 everyone = account_role(naming, self._account_id)
                 steps.append(f"REVOKE ALL ON DATABASE {identifier(upstream)} FROM {identifier(everyone)}")
         await self._repairs.make(connection, (Difference(None, step) for step in steps))
+
+    def _upstream_role(self, role: int, like: Principal) -> str:
+        """The role itself, or its owner role in the database of `like`."""
+        return self._naming.role(role) if like.database_id is None else self._naming.owner(role, like.database_id)
 
     async def _drop_roles(self, home: Connection, gone: list[Principal], dropped: list[DatabaseRow]) -> None:
         repairs = self._repairs

@@ -1,9 +1,11 @@
 """The doctor: convergence that only looks, for every account, and a search for what belongs to none."""
 
+from itertools import starmap
 from typing import TYPE_CHECKING
 
+from proxy import trust
 from proxy.wall.convergence import Convergence
-from proxy.wall.upstream import Repairs
+from proxy.wall.upstream import Difference, Repairs
 
 if TYPE_CHECKING:
     from proxy.store import Store
@@ -12,6 +14,12 @@ _ACCOUNTS = "SELECT id FROM rolegate.account UNION SELECT account_id FROM rolega
 _STATE = "SELECT converged < version AS behind, document IS NULL AS dropped FROM rolegate.account WHERE id = $1"
 _UPSTREAMS = """
     SELECT $1::name UNION SELECT upstream FROM rolegate.database WHERE upstream IN (SELECT datname FROM pg_database)
+"""
+# No repair could know which side of a link to cut.
+_LINKS = """
+    SELECT format('account %s, database %s, to be mended by hand: %s', d.account_name, d.name, link)
+    FROM rolegate.database d, rolegate_wall.sides(d.id), rolegate_wall.links(own, shared, others) AS link
+    WHERE d.adopted AND d.upstream = current_database() ORDER BY 1
 """
 
 
@@ -28,7 +36,9 @@ async def doctor(store: "Store", fix: bool) -> list[str]:
     for upstream in upstreams:
         async with store.connect(upstream) as connection:
             if await connection.fetchval("SELECT to_regnamespace('rolegate_wall') IS NOT NULL"):
+                await repairs.make(connection, starmap(Difference, await trust.differences(connection, store.naming)))
                 await repairs.make_from(connection, "SELECT * FROM rolegate_wall.stray_drift()")
+                repairs.found += [row[0] for row in await connection.fetch(_LINKS)]
             if upstream == home:
                 await repairs.make_from(connection, "SELECT * FROM rolegate_wall.stray_roles()")
     return list(dict.fromkeys(found + repairs.found))

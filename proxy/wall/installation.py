@@ -4,13 +4,15 @@ import hashlib
 from functools import cache
 from importlib.resources import files
 
+from policy.sql.builtins import QUERY_FUNCTIONS
 from proxy.naming import Naming
+from proxy.wall import places
 from proxy.wall.plan import tenant_role
 from proxy.wall.upstream import Connection, identifier, literal
 
 _SCRIPTS = (
-    *("roles", "objects", "drift", "strays", "schemas", "transfers", "adoption", "release"),
-    *("triggers", "commit", "sequences", "borrowing", "access"),
+    *("roles", "objects", "stewards", "adoption", "drift", "strays", "schemas", "transfers", "release"),
+    *("drops", "triggers", "commit", "sequences", "borrowing"),
 )
 
 _CURRENT = """
@@ -19,32 +21,45 @@ _CURRENT = """
 """
 
 
+def self_contained(prefix: str) -> str:
+    """The part that uses nothing else of Rolegate's: where objects hold code, and what links schemas."""
+    constants = f"""
+        CREATE FUNCTION rolegate_wall.prefix() RETURNS text LANGUAGE sql IMMUTABLE RETURN {literal(prefix)};
+        CREATE FUNCTION rolegate_wall.query_functions() RETURNS name[] LANGUAGE sql IMMUTABLE
+        RETURN '{{{",".join(sorted(QUERY_FUNCTIONS))}}}'::name[];
+    """
+    return "\n".join((constants, places.definitions(), _script("code"), _script("links")))
+
+
+def _script(name: str) -> str:
+    return files(__package__).joinpath("sql", f"{name}.sql").read_text("utf-8")
+
+
 @cache
 def _source(prefix: str) -> str:
-    scripts = (files(__package__).joinpath("sql", f"{name}.sql").read_text("utf-8") for name in _SCRIPTS)
-    return f"""
+    start = """
         SET LOCAL session_replication_role = replica;
         SET LOCAL search_path = pg_catalog, pg_temp;
         DROP SCHEMA IF EXISTS rolegate_wall CASCADE;
         CREATE SCHEMA rolegate_wall;
         CREATE SCHEMA IF NOT EXISTS rolegate_anchor;
-        CREATE FUNCTION rolegate_wall.prefix() RETURNS text LANGUAGE sql IMMUTABLE RETURN {literal(prefix)};
-    """ + "\n".join(scripts)
+    """
+    return "\n".join((start, self_contained(prefix), *map(_script, _SCRIPTS)))
 
 
 def _digest(naming: Naming) -> str:
     return hashlib.sha256(_source(naming.prefix).encode()).hexdigest()
 
 
-async def _is_installed(connection: Connection, naming: Naming) -> bool:
+async def is_installed(connection: Connection, naming: Naming) -> bool:
     """Whether this version is in place, with every event trigger enabled."""
     triggers = _source(naming.prefix).count("CREATE EVENT TRIGGER")
     return bool(await connection.fetchval(_CURRENT, _digest(naming), triggers))
 
 
 async def install(connection: Connection, naming: Naming) -> None:
-    """Install or replace the wall's functions and event triggers, in one transaction."""
-    if await _is_installed(connection, naming):
+    """Install or replace the wall's functions and event triggers, in one transaction. See also `proxy.trust`."""
+    if await is_installed(connection, naming):
         return
     async with connection.transaction():
         await connection.execute(_source(naming.prefix))
@@ -59,7 +74,4 @@ async def install(connection: Connection, naming: Naming) -> None:
 
 async def uninstall(connection: Connection) -> None:
     """Remove the wall from a database that has been released."""
-    await connection.execute("""
-        SET LOCAL session_replication_role = replica;
-        DROP SCHEMA IF EXISTS rolegate_wall, rolegate_anchor CASCADE
-    """)
+    await connection.execute("DROP SCHEMA IF EXISTS rolegate_wall, rolegate_anchor CASCADE")

@@ -4,10 +4,11 @@
 
 An arrow is a membership. Owner roles hold the privileges and own the objects. Each inherits as its role does, but only
 within its database, and the admin's inherits all the others: being a member of that one is ALL ON DATABASE.
+The account's steward is a member of each of these, and no login is a member of its borrower.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from policy.model import Account, AccountStatus, Database, Placement
@@ -67,7 +68,7 @@ class Plan:
 
 def tenant_role(naming: Naming) -> str:
     """Holds what every account may use."""
-    return f"{naming.prefix}_tenant"
+    return naming.service("tenant")
 
 
 def account_role(naming: Naming, account: int) -> str:
@@ -75,9 +76,15 @@ def account_role(naming: Naming, account: int) -> str:
     return f"{naming.prefix}_a{account}"
 
 
-def turnstile(naming: Naming, user: int) -> str:
-    """A NOINHERIT role between a user and their borrower, so that its rights come only with SET ROLE."""
-    return f"{naming.prefix}_n{user}"
+def with_steward(plan: Plan, naming: Naming, account: int, leaving: Iterable[str] = ()) -> Plan:
+    """The steward acts for the roles that are `leaving` too, and outlasts the rest of a dropped account."""
+    steward = naming.steward(account)
+    roles = {*(principal.upstream for principal in plan.principals), *leaving, naming.service("stewards")} - {steward}
+    return replace(
+        plan,
+        principals=plan.principals | {Principal(steward, account, "steward")},
+        edges=plan.edges | {Edge(steward, role) for role in roles},
+    )
 
 
 def derive(account: Account | None, naming: Naming) -> Plan:
@@ -87,13 +94,14 @@ def derive(account: Account | None, naming: Naming) -> Plan:
     borrowed = {user: borrowed_databases(account, user) for user in account.users}
     suspended = account.status is AccountStatus.SUSPENDED
     databases = account.databases.values()
-    return Plan(
+    plan = Plan(
         principals=frozenset(_principals(account, naming, borrowed)),
         logins=frozenset(naming.user(user.id) for user in account.users.values() if not (user.locked or suspended)),
         edges=frozenset((*_role_edges(account, naming), *_user_edges(account, naming, borrowed))),
         databases=frozenset(_database_row(account, database, naming) for database in databases),
         rules=frozenset(rule for database in databases for rule in _rules(account, database, naming)),
     )
+    return with_steward(plan, naming, account.id)
 
 
 def _principals(account: Account, naming: Naming, borrowed: dict[int, frozenset[int]]) -> Iterator[Principal]:
@@ -103,7 +111,6 @@ def _principals(account: Account, naming: Naming, borrowed: dict[int, frozenset[
         details = f'{{"locked": {user.locked}, "observed": {user.observed}}}'.lower()
         yield Principal(naming.user(user.id), account.id, "user", user.id, user.name, details=details)
         if borrowed[user.id]:
-            yield Principal(turnstile(naming, user.id), account.id, "turnstile", user.id, user.name)
             yield Principal(naming.borrower(user.id), account.id, "borrower", user.id, user.name)
     for role in account.roles.values():
         yield Principal(naming.role(role.id), account.id, "role", role.id, role.name)
@@ -141,8 +148,6 @@ def _user_edges(account: Account, naming: Naming, borrowed: dict[int, frozenset[
         if user.observed:
             yield from (Edge(login, naming.owner(account.admin_role, database)) for database in account.databases)
         if borrowed[user.id]:
-            yield Edge(login, turnstile(naming, user.id))
-            yield Edge(turnstile(naming, user.id), borrower)
             yield from (Edge(borrower, role) for role in roles)
             yield from (Edge(borrower, naming.owner(account.admin_role, each)) for each in borrowed[user.id])
 

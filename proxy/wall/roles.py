@@ -1,8 +1,10 @@
 """How the cluster's roles and memberships differ from a plan."""
 
+import re
 from collections.abc import Collection, Iterator
 
 from proxy.login.scram import Verifier, make_verifier
+from proxy.naming import Naming
 from proxy.wall.plan import Edge, Plan, Principal, tenant_role
 from proxy.wall.upstream import Cluster, Connection, Difference, identifier, literal
 from proxy.wire.scram import derive_keys, stored_key
@@ -48,16 +50,16 @@ async def role_differences(connection: Connection, cluster: Cluster, plan: Plan)
     differences = []
     for principal in sorted(plan.principals):
         name, role = principal.upstream, identifier(principal.upstream)
-        login, inherit = name in plan.logins, principal.kind != "turnstile"
+        login = name in plan.logins
         password = cluster.upstream_password(principal.id or 0) if principal.kind == "user" else None
         verifier = password and make_verifier(password, _ITERATIONS)
-        attributes = f"{'' if login else 'NO'}LOGIN {'' if inherit else 'NO'}INHERIT PASSWORD {literal(verifier)}"
+        attributes = f"{'' if login else 'NO'}LOGIN INHERIT PASSWORD {literal(verifier)}"
         row = existing.get(name)
         if row is None:
             differences.append(Difference(f"role {name} is missing", f"CREATE ROLE {role} {attributes}"))
             continue
         altering = f"ALTER ROLE {role} {attributes} {_ORDINARY}"
-        if row["unusual"] or (row["rolcanlogin"], row["rolinherit"]) != (login, inherit):
+        if row["unusual"] or (row["rolcanlogin"], row["rolinherit"]) != (login, True):
             differences.append(Difference(f"role {name} has the wrong attributes", altering))
         elif not _fits(row["rolpassword"], password):
             differences.append(Difference(f"role {name} has the wrong password", altering))
@@ -82,26 +84,36 @@ async def membership_differences(
         edge = Edge(row["member"], row["role"])
         if _kept_elsewhere(edge, principals, cluster):
             continue
-        inherits = edge.member not in principals or principals[edge.member].kind != "turnstile"
-        plain = not row["admin_option"] and row["set_option"] is not False and row["inherit_option"] in (None, inherits)
-        if edge in plan.edges and plain:
+        plain = row["set_option"] is not False and row["inherit_option"] is not False
+        if edge in plan.edges and plain and row["admin_option"] == _administers(edge, principals):
             present.add(edge)
         elif edge.member not in leaving or principals[edge.member].kind != "owner":
             grantor = "" if row["set_option"] is None else f"GRANTED BY {identifier(row['grantor'])}"
             revoke = f"REVOKE {identifier(edge.role)} FROM {identifier(edge.member)} {grantor} CASCADE"
             differences.append(Difference(f"{edge.member} is a member of {edge.role} without a grant", revoke))
-    return differences + list(_grants(plan.edges - present, tenant_role(cluster.naming)))
+    return differences + list(_grants(plan.edges - present, principals, cluster.naming))
 
 
-def _grants(edges: Collection[Edge], tenant: str) -> Iterator[Difference]:
-    # Every account's set-up locks the tenant role until it commits, so that comes last.
-    for member, role in sorted(edges, key=lambda edge: (edge.role == tenant, edge)):
-        yield Difference(f"{member} is not a member of {role}", f"GRANT {identifier(role)} TO {identifier(member)}")
+def _grants(edges: Collection[Edge], principals: dict[str, Principal], naming: Naming) -> Iterator[Difference]:
+    # Every account's set-up locks these two roles until it commits, so they come last.
+    common = (tenant_role(naming), naming.service("stewards"))
+    for edge in sorted(edges, key=lambda edge: (edge.role in common, edge)):
+        option = " WITH ADMIN OPTION" if _administers(edge, principals) else ""
+        grant = f"GRANT {identifier(edge.role)} TO {identifier(edge.member)}{option}"
+        yield Difference(f"{edge.member} is not a member of {edge.role}", grant)
+
+
+def _administers(edge: Edge, principals: dict[str, Principal]) -> bool:
+    """A steward gives out two kinds of role in a client's own transaction."""
+    member, role = principals.get(edge.member), principals.get(edge.role)
+    return bool(member and role and member.kind == "steward" and role.kind in ("schema_owner", "borrower"))
 
 
 def _kept_elsewhere(edge: Edge, principals: dict[str, Principal], cluster: Cluster) -> bool:
-    """Two kinds of membership depend on who owns what, so each database's own SQL looks after them."""
+    """Memberships in stand-ins and in schemas' owners depend on who owns what, so each database's SQL sees to them."""
     member, role = principals.get(edge.member), principals.get(edge.role)
+    if member is not None and member.kind == "steward" and role is None:
+        return re.fullmatch(rf"{cluster.naming.prefix}_s[0-9]+_[0-9]+", edge.role) is not None
     if member is None or member.database_id is None:
         return False
     if role is None:

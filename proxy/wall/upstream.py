@@ -58,10 +58,15 @@ class Repairs:
         for start in range(0, len(listed) if self.fix else 0, _BATCH):
             statements = [repair for _, repair in listed[start : start + _BATCH]]
             wait = patience if self.complete else "5ms"
-            if errors := await connection.fetchval("SELECT rolegate_wall.repair($1, $2)", statements, wait):
-                self.obstacle = self.obstacle or errors[0]
-                done = self.complete = False
+            if errors := await connection.fetchval("SELECT rolegate_wall.run_repairs($1, $2)", statements, wait):
+                self.leave(errors[0])
+                done = False
         return done
+
+    def leave(self, obstacle: str) -> None:
+        """Note that something has to be left for later."""
+        self.obstacle = self.obstacle or obstacle
+        self.complete = False
 
     async def make_from(self, connection: Connection, query: str, *arguments: object) -> bool:
         """The same, for the differences that a query lists."""

@@ -53,14 +53,12 @@ def test_no_admin_has_rights_in_another_account(world):
     assert not world.may("sys:root", "SELECT", "orders")
 
 
-def test_altering_anothers_table_borrows_and_bars_unseen_code(world):
-    code = Demands(opaque="a DO block")
-    assert decide(world.actor("ann"), code).allowed
+def test_altering_anothers_table_borrows_and_leaves_other_code_to_the_second_wall(world):
     world.run("GRANT ALTER TABLE ON DATABASE shop TO writer")
     assert world.decide("ann/writer", "ALTER TABLE", "orders").borrows
-    assert "a DO block" in decide(world.actor("ann"), code).error.message
+    code = decide(world.actor("ann/writer"), Demands(opaque="a DO block"))
+    assert (code.allowed, code.borrows) == (True, False)
     world.run("GRANT ALL ON DATABASE shop TO reader")
-    assert decide(world.actor("ann"), code).allowed
     assert not world.decide("ann", "ALTER TABLE", "orders").borrows
     assert world.decide("ann/writer", "ALTER TABLE", "orders").borrows
     assert borrowed_databases(world.acme, world.actor("ann").user) == {world.object("shop").database}

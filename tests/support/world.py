@@ -57,7 +57,7 @@ class World:
 
     def add(self, kind: str, name: str, owner: str = "accountadmin", schema: str = "public", **more) -> CatalogObject:
         key = next(self.ids)
-        fields = {"key": key, "oid": key, "kind": KINDS.get(kind, ""), "runs_as_owner": kind in ("VIEW", "FUNCTION")}
+        fields = {"key": key, "oid": key, "kind": KINDS.get(kind, "")}
         if kind != "SCHEMA":
             fields |= {"schema": schema, "schema_key": self.object(schema).key}
         database, role = self.acme.database_named("shop").id, self.acme.role_named(owner).id

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 from policy.admin import statements as s
 from policy.admin.changes.draft import Draft
+from policy.admin.directory import as_object
 from policy.decision import Denied
 from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
 from policy.model import FIRST_DATABASE, Database, Placement
 from policy.privileges import Privilege
+from policy.sql.resolution.cascades import dependents
 
 DUPLICATE_DATABASE = "42P04"
 OBJECT_IN_USE = "55006"
@@ -39,6 +41,11 @@ def drop_database(draft: Draft, name: str) -> None:
     if database.placement is Placement.ADOPTED:
         hint = "Others may use it directly. An operator can take it out of the account with `rolegate release`."
         raise SqlError(OBJECT_IN_USE, f'database "{name}" is adopted, and can\'t be dropped', hint=hint)
+    if database.placement is Placement.SHARED:
+        target = as_object(database)
+        for need in dependents(draft.scope.catalog, target, (target,)):
+            if need.object.database in draft.account.databases:
+                draft.meet(need)
     draft.update(
         databases={each.id: each for each in draft.account.databases.values() if each != database},
         grants=tuple(grant for grant in draft.account.grants if grant.level.database != database.id),

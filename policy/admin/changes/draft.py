@@ -53,6 +53,9 @@ class Draft(Directory):
         need = Need(
             privilege, target if isinstance(target, CatalogObject) else as_object(target), primary_only=creating
         )
+        self.meet(need)
+
+    def meet(self, need: Need) -> None:
         self.verdicts.append(verdict(self.actor, need))
         if not self.verdicts[-1].allowed:
             raise denial(self.actor, (need,))

@@ -10,7 +10,7 @@ from policy.admin.tasks import Reassign, SetOwner
 from policy.decision import Denied, listing
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, INVALID_GRANT_OPERATION, SqlError
 from policy.model import Account, Database, Role, User
-from policy.objects import CatalogObject
+from policy.objects import CatalogObject, Lookup, Space
 from policy.privileges import ObjectType, Privilege
 from policy.wording import object_name, principal_name
 
@@ -50,7 +50,7 @@ def pass_on(draft: Draft, role: Role) -> None:
         f"{found.type.lower()} {object_name(account, found)}"
         for database in account.databases
         for found in draft.contents(database)
-        if found.owner == role.id and found.runs_as_owner
+        if found.owner == role.id and _runs_as_owner(draft, found)
     )
     if running and not trusted:
         raise SqlError(
@@ -71,6 +71,15 @@ def pass_on(draft: Draft, role: Role) -> None:
             draft.put(replace(thing, owner=heir))
     keeper = account.public_role if draft.actor.primary not in account.roles.keys() - {role.id} else draft.actor.primary
     draft.tasks.append(Reassign(account.id, role.id, heir, None if trusted else keeper))
+
+
+def _runs_as_owner(draft: Draft, target: CatalogObject) -> bool:
+    """Whether code can run with the rights of the object's owner."""
+    if target.type is ObjectType.TABLE:
+        return bool(
+            draft.scope.catalog.find_any(Lookup(Space.RUNS_AS_OWNER, str(target.oid), database=target.database))
+        )
+    return target.type in (ObjectType.VIEW, ObjectType.FUNCTION)
 
 
 def _give_role(draft: Draft, role: Role, heir: Role, revoke_grants: bool) -> None:
@@ -101,7 +110,7 @@ def _give_object(draft: Draft, target: CatalogObject, heir: Role) -> None:
         detail = f'It belongs to table "{target.parent.name}", and has the same owner.'
         raise SqlError(FEATURE_NOT_SUPPORTED, f"{name} can't be given another owner", detail=detail)
     trusted = draft.may_run_as(heir.id)
-    if target.runs_as_owner and not trusted:
+    if not trusted and _runs_as_owner(draft, target):
         raise Denied(
             INSUFFICIENT_PRIVILEGE,
             f'permission denied: {name} would run with the rights of role "{heir.name}", which you do not hold',

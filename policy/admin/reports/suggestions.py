@@ -22,7 +22,6 @@ from policy.needs import Need
 from policy.objects import CatalogObject
 from policy.privileges import ALL_ON_DATABASE, PRIVILEGES, ObjectType, Privilege
 from policy.records import Observation
-from policy.rights import loose_databases
 from policy.wording import grant_clause, granted_on, need_text, quote
 
 # A body is read when it runs. Whatever in it could not be is an observation of its own.
@@ -55,10 +54,7 @@ def suggested_grants(draft: Draft, statement: s.ShowSuggestedGrants, extras: Ext
         for actor in [_actor(account, user, seen)]
         for need in _present(draft, seen.need, actor)
     ]
-    suggestions, granted = _least(account, wishes)
-    if widened := _for_code(account, user, granted, extras):
-        suggestions, _ = _least(account, [*widened, *wishes])
-    suggestions = dict(sorted(suggestions.items()))
+    suggestions = dict(sorted(_least(account, wishes).items()))
     if suggestions and setup:
         total = _Suggestion(0, max(each.last_seen for each in suggestions.values()), "the user has no role")
         suggestions = dict.fromkeys(setup, total) | suggestions
@@ -69,8 +65,8 @@ def suggested_grants(draft: Draft, statement: s.ShowSuggestedGrants, extras: Ext
     return [(text, each.count, each.last_seen, each.reason) for text, each in suggestions.items()]
 
 
-def _least(account: Account, wishes: list[_Wish]) -> tuple[dict[str, _Suggestion], Account]:
-    """The statements, and the policy that they give. A grant that may cover other needs is considered first."""
+def _least(account: Account, wishes: list[_Wish]) -> dict[str, _Suggestion]:
+    """By statement. A grant that may cover other needs is considered first."""
 
     def order(wish: _Wish) -> tuple[bool, bool, bool, str]:
         need = wish[1]
@@ -90,19 +86,7 @@ def _least(account: Account, wishes: list[_Wish]) -> tuple[dict[str, _Suggestion
                 granted = replace(granted, grants=(*granted.grants, *_grants(role, one)))
             if text in suggestions:
                 suggestions[text].add(seen)
-    return suggestions, granted
-
-
-def _for_code(account: Account, user: User, granted: Account, extras: Extras) -> list[_Wish]:
-    """ALTER TABLE, ALTER VIEW and INDEX bar their holder from running code, unless they come with all of ALL."""
-    code = [seen for seen in extras.observations if seen.opaque]
-    if not code:
-        return []
-    seen = replace(code[-1], opaque=f"alters or indexes others' objects, and also runs {code[-1].opaque}")
-    return [
-        (_actor(account, user, seen), Need(Privilege.ALL, as_object(account.databases[database])), seen)
-        for database in loose_databases(granted, user.id)
-    ]
+    return suggestions
 
 
 def _with_a_role(account: Account, user: User) -> tuple[Account, list[str]]:

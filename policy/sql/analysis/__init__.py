@@ -1,5 +1,6 @@
 """From a parse tree to what the statement asks for, by name."""
 
+from policy.sql.analysis.borrowing import borrowing
 from policy.sql.analysis.draft import Draft
 from policy.sql.analysis.statements import add_statement
 from policy.sql.statement import Statement
@@ -10,4 +11,4 @@ def analyse(node: Node) -> Statement:
     """Analyse one statement. Raises SqlError if nobody may run it."""
     draft = Draft()
     add_statement(draft, node)
-    return draft.finish()
+    return draft.finish(borrowing(node))

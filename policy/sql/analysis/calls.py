@@ -62,13 +62,9 @@ def _add_query_function(draft: Draft, name: str) -> None:
 
 
 def _add_unknown_object(draft: Draft, name: str) -> None:
-    """Altering another role's table runs with that role's rights, and so do the defaults and checks of domains then."""
-    if name in PRIVILEGED_FUNCTIONS and (draft.command.endswith("DOMAIN") or _may_borrow(draft)):
+    """Altering another role's table runs with that role's rights."""
+    if name in PRIVILEGED_FUNCTIONS and draft.command.startswith("ALTER") and not draft.deferred:
         draft.opaque = f"a call of {name} on an object that only PostgreSQL can work out"
-
-
-def _may_borrow(draft: Draft) -> bool:
-    return draft.command.startswith("ALTER") and not draft.deferred
 
 
 def _add_builtin(draft: Draft, name: str, arguments: list[Node]) -> None:

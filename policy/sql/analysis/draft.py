@@ -4,7 +4,7 @@ from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlErro
 from policy.objects import Lookup, Space
 from policy.privileges import Privilege
 from policy.sql.asks import Act, Action, Ask, Create
-from policy.sql.statement import Effect, Statement
+from policy.sql.statement import Borrowing, Effect, Statement
 from policy.sql.tree import TOO_COMPLEX, Node
 
 _MAX_SEARCH_STEPS = 2_000_000
@@ -36,7 +36,7 @@ class Draft:
         if self._steps > _MAX_SEARCH_STEPS:
             raise SqlError(TOO_COMPLEX, "statement has too many names in nested scopes")
 
-    def finish(self) -> Statement:
+    def finish(self, borrowing: Borrowing | None) -> Statement:
         return Statement(
             self.command,
             self.effects,
@@ -47,6 +47,7 @@ class Draft:
             self.prepared_name,
             self.savepoint_name,
             self.prepared_effects,
+            borrowing,
         )
 
 

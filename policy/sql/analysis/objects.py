@@ -4,7 +4,7 @@ from enum import Enum, auto
 
 from policy.objects import Lookup, Space
 from policy.sql.analysis.draft import Draft, named, not_understood, relation, server_only, unsupported
-from policy.sql.asks import Action, Move
+from policy.sql.asks import Action, Cascade, Move
 from policy.sql.tree import Node, strings, unwrap
 
 
@@ -84,11 +84,17 @@ OBJECT_TYPES: dict[str, tuple[str, Family]] = {
     "OBJECT_PUBLICATION_REL": ("", Family.INTERNAL),
 }
 
+_CASCADING = (Family.RELATION, Family.ROUTINE, Family.TYPE, Family.SCHEMA)
+"""Dropping anything else takes control, and what it takes from another database is left to PostgreSQL to refuse."""
+
 
 def add_drop(draft: Draft, fields: Node) -> None:
     family = _family(draft, "DROP", fields["removeType"])
-    for name in fields["objects"]:
-        draft.act(Action.DROP if family is Family.RELATION else Action.CONTROL, _target(family, {"object": name}))
+    targets = [_target(family, {"object": name}) for name in fields["objects"]]
+    for target in targets:
+        draft.act(Action.DROP if family is Family.RELATION else Action.CONTROL, target)
+    if fields["behavior"] == "DROP_CASCADE" and family in _CASCADING:
+        draft.ask(Cascade(tuple(filter(None, targets))))
 
 
 def add_rename(draft: Draft, fields: Node) -> None:

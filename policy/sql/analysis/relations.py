@@ -20,7 +20,7 @@ from policy.sql.analysis.draft import (
     unsupported,
 )
 from policy.sql.analysis.queries import add_query
-from policy.sql.asks import Access, Action, Replace, Retype
+from policy.sql.asks import Access, Action, Cascade, Replace, Retype
 from policy.sql.tree import Node, strings, unwrap
 
 SubCommand = Callable[[Draft, Lookup, Node], None]
@@ -141,7 +141,8 @@ def _set_options(draft: Draft, table: Lookup, command: Node) -> None:
 
 def _drop_part(draft: Draft, table: Lookup, command: Node) -> None:
     if command["behavior"] == "DROP_CASCADE":
-        draft.act(Action.DROP_DEPENDENTS, table)
+        part = "column" if command["subtype"] == "AT_DropColumn" else "constraint"
+        draft.ask(Cascade((table,), (part, command["name"])))
 
 
 def _add_column(draft: Draft, table: Lookup, command: Node) -> None:

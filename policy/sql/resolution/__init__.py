@@ -5,8 +5,8 @@ from typing import NamedTuple
 from policy.errors import SqlError
 from policy.needs import Demands
 from policy.objects import Catalog, CatalogObject
-from policy.sql.asks import Access, Act, AnyOf, Ask, Call, Code, Create, Fields, Move, Replace, Retype
-from policy.sql.resolution import definitions, functions, rows
+from policy.sql.asks import Access, Act, AnyOf, Ask, Call, Cascade, Code, Create, Fields, Move, Replace, Retype
+from policy.sql.resolution import borrowing, cascades, definitions, functions, rows
 from policy.sql.resolution.ledger import Ledger
 from policy.sql.statement import UNSEEN_CODE, Effect, Statement
 
@@ -28,6 +28,7 @@ def resolve(statement: Statement, catalog: Catalog, database: CatalogObject) -> 
     for ask in statement.asks:
         _add(ledger, ask)
     implied = _follow_code(ledger) if ledger.behind else _NOTHING
+    borrowing.add_control(ledger, statement.borrowing)
     effects = Effect.NONE if ledger.effects and statement.command in _STORES_CODE else ledger.effects
     return Resolution(Demands(tuple(ledger.needs), ledger.opaque, ledger.grows), effects, implied)
 
@@ -54,6 +55,8 @@ def _add(ledger: Ledger, ask: Ask) -> None:
             definitions.add_move(ledger, ask)
         case Retype():
             definitions.add_retype(ledger, ask)
+        case Cascade():
+            cascades.add_cascade(ledger, ask)
 
 
 def _follow_code(ledger: Ledger) -> Demands:
@@ -75,6 +78,7 @@ def _follow_code(ledger: Ledger) -> Demands:
                 rows.add_linked(inner, step)
         except SqlError:
             inner.unseen(inner.code)
+    borrowing.add_control(inner, None)
     ledger.catalog.absent = absent
     ledger.effects |= inner.effects
     if inner.effects & Effect.PROCEDURAL:

@@ -76,10 +76,6 @@ def _act_on(ledger: Ledger, action: Action, target: CatalogObject) -> None:
             # security_invoker, security_barrier and check_option decide what a view lets through.
             if target.kind == "v":
                 ledger.need(Privilege.ALL, target)
-        case Action.DROP_DEPENDENTS:
-            # A policy goes with a column that it uses.
-            if target.traits.row_security:
-                ledger.need(Privilege.ALL, target)
         case Action.DETACH:
             # It fails while a row is still referred to, and the error quotes that row's key.
             if ledger.catalog.related(Space.REFERRERS, target):

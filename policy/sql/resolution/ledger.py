@@ -46,9 +46,7 @@ class Ledger:
         if type(found) is Sealed:
             if not lookup.name or lookup.schema == "":
                 raise SqlError("3F000", "no schema has been selected to create in")
-            sqlstate, noun = _MISSING[lookup.space]
-            name = f"{lookup.schema}.{lookup.name}" if lookup.schema else lookup.name
-            raise SqlError(sqlstate, f'{noun} "{name}" does not exist')
+            raise does_not_exist(lookup)
         return found
 
     def need(self, privilege: Privilege, target: CatalogObject, *others: Privilege, of_role: int | None = None) -> None:
@@ -67,6 +65,12 @@ class Ledger:
     def unseen(self, what: str) -> None:
         self.opaque = self.opaque or what
         self.effects |= UNSEEN_CODE
+
+
+def does_not_exist(lookup: Lookup) -> SqlError:
+    sqlstate, noun = _MISSING[lookup.space]
+    name = f"{lookup.schema}.{lookup.name}" if lookup.schema else lookup.name
+    return SqlError(sqlstate, f'{noun} "{name}" does not exist')
 
 
 def read_only(target: CatalogObject) -> SqlError:

@@ -78,12 +78,37 @@ BEGIN
     END IF;
 END $$;
 
+-- PostgreSQL evaluates the constant parts of a partition key when a backend first needs it. The reader is refused a
+-- tenant's functions, so the caller loads the keys first, with a built-in that asks for no privilege. It stays on the
+-- caller's path, as those functions would.
+CREATE OR REPLACE FUNCTION rolegate_catalog.with_keys_loaded(partition oid) RETURNS oid LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    parent pg_catalog.oid;
+BEGIN
+    FOR parent IN SELECT relid FROM rolegate_catalog.pg_partition_ancestors(partition::pg_catalog.regclass) OFFSET 1 LOOP
+        BEGIN
+            PERFORM pg_catalog.satisfies_hash_partition(parent, 1, 0, NULL::integer);
+        EXCEPTION WHEN invalid_parameter_value THEN
+        END;
+    END LOOP;
+    RETURN partition;
+END $$;
+
+-- A function from before adoption may be open to PUBLIC, and so to the reader.
+CREATE OR REPLACE FUNCTION rolegate_catalog.keys_are_closed(partition oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN NOT EXISTS (
+        SELECT FROM pg_partition_ancestors(partition) parent JOIN pg_partitioned_table k ON k.partrelid = parent.relid,
+            rolegate_wall.code_in('pg_class'::regclass, k.partrelid, '{definition}') code
+        WHERE k.partexprs IS NOT NULL AND has_function_privilege(code, 'EXECUTE'));
+END $$;
+
 -- A Parse message names types by OID, and PostgreSQL asks for no privilege on them. A null of such a type would be
 -- enough to read an enum's labels or a table's column names.
 CREATE OR REPLACE FUNCTION rolegate_catalog.check_parameter_types(types oid[]) RETURNS void
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    type oid;
+    type pg_catalog.oid;
 BEGIN
     FOREACH type IN ARRAY types LOOP
         IF NOT rolegate_catalog.reaches('pg_type', type) THEN
@@ -108,7 +133,7 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate_catalog.description(object oid, class_name name, part integer) RETURNS text
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    candidate record;
+    candidate pg_catalog.record;
 BEGIN
     FOR candidate IN SELECT classoid, description FROM pg_description WHERE objoid = object AND objsubid = part LOOP
         IF coalesce(candidate.classoid::regclass::text IN (class_name, quote_ident(class_name)), true)
@@ -137,10 +162,9 @@ RETURN NULL::text;
 -- Databases
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.database_named(name) RETURNS oid
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    account bigint := rolegate_catalog.account();
-    result bigint := (SELECT id FROM rolegate.database WHERE account_id = account AND name = $1::text);
+    result bigint := (SELECT id FROM rolegate_catalog.own_database WHERE name = $1::text);
 BEGIN
     IF result IS NULL THEN
         RAISE invalid_catalog_name USING MESSAGE = format('database "%s" does not exist', $1);
@@ -153,7 +177,13 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.database_with_oid(oid) RETURNS roleg
     WHERE account_id = (SELECT rolegate_catalog.account()) AND rolegate_catalog.database_oid(id) = $1
 $$;
 
-CREATE OR REPLACE FUNCTION rolegate_catalog.pg_database_size(oid) RETURNS bigint
+-- From here, another upstream database can only be measured whole.
+CREATE OR REPLACE FUNCTION rolegate_catalog.dedicated_size(database bigint) RETURNS bigint
+LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+RETURN (SELECT pg_catalog.pg_database_size(upstream) FROM rolegate_catalog.own_database
+        WHERE id = database AND upstream = rolegate_catalog.prefix() || '_db' || id::text);
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.size_here(oid) RETURNS bigint
 LANGUAGE plpgsql STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     database rolegate.database := rolegate_catalog.database_with_oid($1);
@@ -167,10 +197,12 @@ BEGIN
             WHERE s.database_id = database.id
         );
     END IF;
-    -- From here, other upstream databases can only be measured whole.
-    RETURN CASE WHEN database.upstream = rolegate_catalog.prefix() || '_db' || database.id
-        THEN pg_database_size(database.upstream) END;
+    RETURN NULL;
 END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.pg_database_size(oid) RETURNS bigint LANGUAGE sql STRICT
+RETURN coalesce(rolegate_catalog.size_here($1), rolegate_catalog.dedicated_size(
+    (SELECT id FROM rolegate_catalog.own_database WHERE rolegate_catalog.database_oid(id) = $1)));
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.pg_database_size(name) RETURNS bigint LANGUAGE sql
 RETURN rolegate_catalog.pg_database_size(rolegate_catalog.database_named($1));
@@ -206,9 +238,10 @@ END $$;
 
 -- An aclitem prints upstream role names, so clients get ACLs as text.
 
-CREATE OR REPLACE FUNCTION rolegate_catalog.acl_name(oid) RETURNS text LANGUAGE plpgsql STABLE AS $$
+CREATE OR REPLACE FUNCTION rolegate_catalog.acl_name(oid) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    name text := rolegate_catalog.role_name($1);
+    name pg_catalog.text := rolegate_catalog.role_name($1);
 BEGIN
     RETURN CASE WHEN $1 = 0 THEN '' WHEN name ~ '^[A-Za-z0-9_]+$' THEN name
         ELSE '"' || replace(name, '"', '""') || '"' END;
@@ -216,19 +249,18 @@ END $$;
 
 -- Upstream, a role's grants are held by its owner role. The admin role's rights need no grant, so they don't show.
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_acl(acl aclitem[], owner oid, kind "char") RETURNS text[]
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    account bigint := rolegate_catalog.account();
-    client_owner oid := rolegate_catalog.client_role(owner);
-    admin oid := rolegate_catalog.admin_role();
-    granted text[] := ARRAY(
+    client_owner pg_catalog.oid := rolegate_catalog.client_role(owner);
+    admin pg_catalog.oid := rolegate_catalog.admin_role();
+    granted pg_catalog.text[] := ARRAY(
         SELECT format('%s=%s/%s', CASE WHEN lower(p.name) <> 'public' THEN rolegate_catalog.acl_name(grantee) END,
             part[2], rolegate_catalog.acl_name(client_owner))
         FROM unnest(acl) WITH ORDINALITY entry (item, position)
         CROSS JOIN regexp_match(item::text, '^(\w+)=([^/]*)/') part
-        JOIN rolegate.principal p ON p.upstream = part[1]::name
+        CROSS JOIN LATERAL (SELECT * FROM rolegate_catalog.own_principal WHERE upstream = part[1]::name OFFSET 0) p
         CROSS JOIN rolegate_catalog.role_oid(p.id) grantee
-        WHERE p.account_id = account AND p.kind = 'owner' AND grantee NOT IN (client_owner, admin)
+        WHERE p.kind = 'owner' AND grantee NOT IN (client_owner, admin)
         ORDER BY position
     );
 BEGIN
@@ -238,9 +270,9 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.acldefault("char", oid) RETURNS text[]
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    owner text := coalesce(rolegate_catalog.acl_name($2), $2::text);
+    owner pg_catalog.text := coalesce(rolegate_catalog.acl_name($2), $2::text);
 BEGIN
     RETURN ARRAY(
         SELECT format('%s=%s/%s', CASE WHEN item::text NOT LIKE '=%' THEN owner END,
@@ -252,10 +284,10 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate_catalog.aclexplode(
     acl text[], OUT grantor oid, OUT grantee oid, OUT privilege_type text, OUT is_grantable boolean
 ) RETURNS SETOF record
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp ROWS 10 AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp ROWS 10 AS $$
 DECLARE
-    item text;
-    part text[];
+    item pg_catalog.text;
+    part pg_catalog.text[];
 BEGIN
     FOREACH item IN ARRAY acl LOOP
         part := regexp_match(item, '^(?:"((?:[^"]|"")*)"|(\w*))=([^/]*)/(?:"((?:[^"]|"")*)"|(\w+))$');

@@ -30,7 +30,7 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.extensions() RETURNS oid[]
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     here rolegate.database := rolegate_catalog.here();
-    schemas oid[];
+    schemas pg_catalog.oid[];
 BEGIN
     IF here.translated THEN
         RETURN ARRAY(
@@ -47,12 +47,13 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.extension_schema(class regclass, mem
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     database bigint := (rolegate_catalog.here()).id;
-    next_class oid;
-    next_member oid;
+    next_class pg_catalog.oid;
+    next_member pg_catalog.oid;
 BEGIN
     WHILE class <> 'pg_extension'::regclass LOOP
         SELECT refclassid, refobjid INTO next_class, next_member FROM pg_depend
-        WHERE classid = class AND objid = member AND deptype IN ('e', 'i') ORDER BY deptype LIMIT 1;
+        -- A column of a partition key is an internal part of its own table.
+        WHERE classid = class AND objid = member AND objsubid = 0 AND deptype IN ('e', 'i') ORDER BY deptype LIMIT 1;
         class := next_class;
         member := next_member;
     END LOOP;
@@ -68,8 +69,8 @@ END $$;
 -- The objects of one class that are directly in the viewer's schemas and extensions, whatever the privileges.
 CREATE OR REPLACE FUNCTION rolegate_catalog.contents(class regclass) RETURNS oid[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    schemas oid[] := rolegate_catalog.schemas();
-    extensions oid[] := rolegate_catalog.extensions();
+    schemas pg_catalog.oid[] := rolegate_catalog.schemas();
+    extensions pg_catalog.oid[] := rolegate_catalog.extensions();
 BEGIN
     -- The + 0 keeps the planner off the index on classid, which covers every tenant.
     RETURN ARRAY(
@@ -95,7 +96,7 @@ RETURN rolegate_catalog.holds(rolegate_catalog.active_role(), (rolegate_catalog.
 CREATE OR REPLACE FUNCTION rolegate_catalog.has_some_privilege(relation pg_class) RETURNS boolean
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    viewer name := rolegate_catalog.active_role();
+    viewer pg_catalog.name := rolegate_catalog.active_role();
     database bigint;
 BEGIN
     IF relation.relnamespace = pg_my_temp_schema() THEN
@@ -127,8 +128,8 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.relations() RETURNS oid[]
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    result oid[] := rolegate_catalog.contents('pg_class');
-    types oid[] := rolegate_catalog.contents('pg_type');
+    result pg_catalog.oid[] := rolegate_catalog.contents('pg_class');
+    types pg_catalog.oid[] := rolegate_catalog.contents('pg_type');
 BEGIN
     IF NOT rolegate_catalog.lists_everything() THEN
         result := ARRAY(SELECT oid FROM pg_class c WHERE oid = ANY (result) AND rolegate_catalog.has_some_privilege(c));
@@ -146,8 +147,8 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.types() RETURNS oid[]
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    relations oid[] := rolegate_catalog.relations();
-    result oid[] := rolegate_catalog.contents('pg_type');
+    relations pg_catalog.oid[] := rolegate_catalog.relations();
+    result pg_catalog.oid[] := rolegate_catalog.contents('pg_type');
 BEGIN
     result := result
         || ARRAY(SELECT reltype FROM pg_class WHERE oid = ANY (relations) AND reltype <> 0)
@@ -158,7 +159,7 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate_catalog.routines() RETURNS oid[]
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    result oid[] := rolegate_catalog.contents('pg_proc');
+    result pg_catalog.oid[] := rolegate_catalog.contents('pg_proc');
 BEGIN
     IF rolegate_catalog.lists_everything() THEN
         RETURN result;
@@ -174,12 +175,12 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.objects() RETURNS TABLE (class oid, 
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan ROWS 100 AS $$
 DECLARE
-    schemas oid[] := rolegate_catalog.schemas();
-    extensions oid[] := rolegate_catalog.extensions();
-    relations oid[] := rolegate_catalog.relations();
-    types oid[] := rolegate_catalog.types();
-    families oid[] := rolegate_catalog.contents('pg_opfamily');
-    owners oid[] := rolegate_catalog.owners();
+    schemas pg_catalog.oid[] := rolegate_catalog.schemas();
+    extensions pg_catalog.oid[] := rolegate_catalog.extensions();
+    relations pg_catalog.oid[] := rolegate_catalog.relations();
+    types pg_catalog.oid[] := rolegate_catalog.types();
+    families pg_catalog.oid[] := rolegate_catalog.contents('pg_opfamily');
+    owners pg_catalog.oid[] := rolegate_catalog.owners();
 BEGIN
     RETURN QUERY
     SELECT 'pg_namespace'::regclass::oid, unnest(schemas)
@@ -214,7 +215,7 @@ END $$;
 -- Whether the account may name things in this schema.
 CREATE OR REPLACE FUNCTION rolegate_catalog.reaches(namespace oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    schema name := (SELECT nspname FROM pg_namespace WHERE oid = namespace);
+    schema pg_catalog.name := (SELECT nspname FROM pg_namespace WHERE oid = namespace);
 BEGIN
     IF namespace = ANY (rolegate_catalog.system_schemas() || pg_my_temp_schema()) OR schema = 'rolegate_extensions' THEN
         RETURN true;
@@ -244,7 +245,7 @@ END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.lists_relation(id oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    relation pg_class;
+    relation pg_catalog.pg_class;
 BEGIN
     IF id < 16384 THEN
         RETURN true;
@@ -269,7 +270,7 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate_catalog.lists(class regclass, object oid) RETURNS boolean
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    parent oid;
+    parent pg_catalog.oid;
 BEGIN
     IF object < 16384 AND class NOT IN ('pg_namespace'::regclass, 'pg_largeobject'::regclass,
             'pg_authid'::regclass, 'pg_database'::regclass) THEN

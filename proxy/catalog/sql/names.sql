@@ -1,4 +1,5 @@
 -- Names that are only known when a statement runs. These follow proxy/names, which handles those in its text.
+-- They run with their caller's rights.
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.short_hash(words text, length integer) RETURNS text LANGUAGE sql STABLE
 RETURN left(encode(sha256(convert_to(words, 'UTF8')), 'hex'), length);
@@ -19,33 +20,32 @@ RETURN CASE WHEN rolegate_catalog.is_system_schema(schema) THEN schema
 
 -- The schema in which a database sees the shared extension that has a member of this name.
 CREATE OR REPLACE FUNCTION rolegate_catalog.schema_with_member(database bigint, member name) RETURNS text
-LANGUAGE plpgsql STABLE AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN (
-        SELECT s.name FROM rolegate.extension e
-        JOIN rolegate.allowed_extension a USING (name) JOIN rolegate.schema s ON s.key = e.schema_key
-        WHERE e.database_id = database AND a.members && ARRAY[member, regexp_replace(member, '^_', '')::name]
+        SELECT (SELECT s.name FROM rolegate_catalog.own_schema s WHERE s.key = e.schema_key)
+        FROM rolegate_catalog.own_extension e
+        WHERE e.database_id = database AND e.members && ARRAY[member, regexp_replace(member, '^_', '')::name]
         LIMIT 1
     );
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_qualifier(here rolegate.database, parts text[]) RETURNS text
-LANGUAGE plpgsql STABLE AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     home rolegate.database := here;
-    schema text := parts[cardinality(parts) - 1];
+    schema pg_catalog.text := parts[cardinality(parts) - 1];
 BEGIN
     IF cardinality(parts) = 3 THEN
-        SELECT * INTO home FROM rolegate.database
-        WHERE account_id = here.account_id AND name = parts[1] AND upstream = here.upstream;
+        SELECT * INTO home FROM rolegate_catalog.own_database WHERE name = parts[1] AND upstream = here.upstream;
         IF NOT FOUND THEN
             RAISE feature_not_supported USING MESSAGE = format(
                 'cross-database references are not implemented: "%s"', array_to_string(parts, '.'));
         END IF;
     ELSIF NOT rolegate_catalog.is_system_schema(schema)
-        AND NOT EXISTS (SELECT FROM rolegate.schema s WHERE s.database_id = here.id AND s.name = schema) THEN
-        SELECT * INTO home FROM rolegate.database
-        WHERE account_id = here.account_id AND name = schema AND upstream = here.upstream;
+        AND NOT EXISTS (SELECT FROM rolegate_catalog.own_schema s
+                        WHERE s.upstream = rolegate_catalog.upstream_schema(here, schema)::name AND s.database_id = here.id) THEN
+        SELECT * INTO home FROM rolegate_catalog.own_database WHERE name = schema AND upstream = here.upstream;
         IF FOUND THEN
             schema := 'public';
         ELSE
@@ -60,12 +60,12 @@ END $$;
 
 -- The input of a reg* type, such as `sales.orders` or `public.f(public.t)`, with upstream schemas.
 CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_name(text) RETURNS text
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    word constant text := '(?:"(?:[^"]|"")+"|[^\s."(),[\]]+)';
+    word constant pg_catalog.text := '(?:"(?:[^"]|"")+"|[^\s."(),[\]]+)';
     here rolegate.database;
-    token text[];
-    result text := '';
+    token pg_catalog.text[];
+    result pg_catalog.text := '';
 BEGIN
     IF strpos($1, '.') = 0 OR $1 ~ '^pg_catalog\.\w+$' THEN
         RETURN $1;
@@ -87,7 +87,7 @@ RETURN (CASE WHEN written ~ '^".*"$' THEN replace(left(right(written, -1), -1), 
     ELSE lower(written COLLATE "C") END)::name;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_namespace(text) RETURNS text
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN CASE WHEN $1 ~ '^([0-9]+|-)$' THEN $1 ELSE quote_ident(
         rolegate_catalog.upstream_schema(rolegate_catalog.here(), rolegate_catalog.identifier(btrim($1)))) END;
@@ -95,9 +95,9 @@ END $$;
 
 -- A name that the account lacks must not find one of the server's roles.
 CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_role(text) RETURNS text
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    role_name text := rolegate_catalog.identifier(btrim($1));
+    role_name pg_catalog.text := rolegate_catalog.identifier(btrim($1));
 BEGIN
     RETURN CASE WHEN $1 ~ '^([0-9]+|-)$' THEN $1 ELSE coalesce(
         rolegate_catalog.role_named(role_name, true)::regrole::text,
@@ -115,7 +115,7 @@ LANGUAGE sql IMMUTABLE PARALLEL SAFE AS 'SELECT $1';
 CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_channel(channel text) RETURNS text LANGUAGE plpgsql STABLE AS $$
 DECLARE
     database bigint := rolegate_catalog.sharer();
-    result text := format('rg_%s:%s', database, channel);
+    result pg_catalog.text := format('rg_%s:%s', database, channel);
 BEGIN
     -- An empty or overlong name is left for PostgreSQL to refuse.
     IF database IS NULL OR coalesce(octet_length(channel), 0) NOT BETWEEN 1 AND 63 THEN
@@ -133,12 +133,12 @@ END;
 -- From upstream names to the client's
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_schema(upstream_schema name) RETURNS name
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     database bigint := (rolegate_catalog.here()).id;
 BEGIN
     RETURN coalesce(
-        (SELECT name::name FROM rolegate.schema WHERE upstream = upstream_schema AND database_id = database),
+        (SELECT name::name FROM rolegate_catalog.own_schema WHERE upstream = upstream_schema AND database_id = database),
         CASE upstream_schema WHEN 'rolegate_information' THEN 'information_schema' ELSE upstream_schema END);
 END $$;
 
@@ -147,14 +147,15 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.client_body(body text) RETURNS text 
 RETURN coalesce(convert_from(decode(substring(body FROM '\n--rg:((?:[0-9a-f]{2})*)$'), 'hex'), 'UTF8'), body);
 
 -- Takes out the calls that the translator puts around values of the reg* types.
-CREATE OR REPLACE FUNCTION rolegate_catalog.unwrapped(definition text) RETURNS text LANGUAGE plpgsql IMMUTABLE AS $$
+CREATE OR REPLACE FUNCTION rolegate_catalog.unwrapped(definition text) RETURNS text
+LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    wrapper constant text := 'rolegate_catalog\."?(?:upstream_(?:name|namespace|role)|client_text)"?\(';
-    token text;
-    result text := '';
-    inside text;
-    before text[] := '{}';   -- for each open bracket, the text that precedes it
-    openers text[] := '{}';
+    wrapper constant pg_catalog.text := 'rolegate_catalog\."?(?:upstream_(?:name|namespace|role)|client_text)"?\(';
+    token pg_catalog.text;
+    result pg_catalog.text := '';
+    inside pg_catalog.text;
+    before pg_catalog.text[] := '{}';   -- for each open bracket, the text that precedes it
+    openers pg_catalog.text[] := '{}';
     depth integer := 0;
 BEGIN
     IF definition !~ wrapper THEN
@@ -187,12 +188,12 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_text(text) RETURNS text
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    result text := $1 COLLATE "C";
+    result pg_catalog.text := $1 COLLATE "C";
     here rolegate.database;
-    found_name text;
-    client_name text;
+    found_name pg_catalog.text;
+    client_name pg_catalog.text;
 BEGIN
     IF result !~ ('rg[_:]|rolegate_|' || rolegate_catalog.prefix()) COLLATE "C" THEN
         RETURN result;
@@ -223,12 +224,11 @@ BEGIN
             result, '\m(rg_[0-9]+_[0-9a-f]{16}|' || rolegate_catalog.prefix() || '_[uro][0-9_]+)\M', 'g') m
     LOOP
         client_name := coalesce((
-            SELECT CASE WHEN d.id = here.id THEN quote_ident(s.name) ELSE format('%I.%I', d.name, s.name) END
-            FROM rolegate.schema s JOIN rolegate.database d ON d.id = s.database_id
-            WHERE s.upstream = found_name::name AND d.account_id = here.account_id
+            SELECT CASE WHEN s.database_id = here.id THEN quote_ident(s.name) ELSE format(
+                '%I.%I', (SELECT d.name FROM rolegate_catalog.own_database d WHERE d.id = s.database_id), s.name) END
+            FROM rolegate_catalog.own_schema s WHERE s.upstream = found_name::name
         ), (
-            SELECT quote_ident(name) FROM rolegate.principal
-            WHERE upstream = found_name::name AND account_id = here.account_id
+            SELECT quote_ident(name) FROM rolegate_catalog.own_principal WHERE upstream = found_name::name
         ));
         CONTINUE WHEN client_name IS NULL;
         result := replace(result, '''' || found_name || '.', '''' || replace(client_name, '''', '''''') || '.');
@@ -240,15 +240,16 @@ END $$;
 -- The session's own names. A role that connects directly to an adopted database gets PostgreSQL's answers.
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.user_name() RETURNS name
-LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    RETURN (SELECT name FROM rolegate.principal WHERE upstream = session_user AND kind = 'user');
+    RETURN (SELECT name FROM rolegate_catalog.own_principal WHERE upstream = session_user);
 END $$;
 
+-- The reader's, because it asks about the login's memberships and not the caller's.
 CREATE OR REPLACE FUNCTION rolegate_catalog.primary_role_name() RETURNS name
 LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    claimed name := rolegate_catalog.prefix() || '_r' || split_part(current_setting('rolegate.role', true), ' ', 1);
+    claimed pg_catalog.name := rolegate_catalog.prefix() || '_r' || split_part(current_setting('rolegate.role', true), ' ', 1);
 BEGIN
     RETURN (
         SELECT name FROM rolegate.principal
@@ -275,13 +276,13 @@ CREATE OR REPLACE FUNCTION rolegate_catalog."system_user"() RETURNS text LANGUAG
 RETURN 'scram-sha-256:' || rolegate_catalog."session_user"()::text;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.current_account_name() RETURNS name
-LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN (rolegate_catalog.here()).account_name;
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.current_database() RETURNS name
-LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN coalesce((rolegate_catalog.here()).name::name, current_database());
 END $$;

@@ -7,10 +7,10 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.confirm_owner(
 ) RETURNS void LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     here rolegate.database := rolegate_catalog.here();
-    catalog text;
-    prefix text;
-    owners oid[];
-    namespace oid;
+    catalog pg_catalog.text;
+    prefix pg_catalog.text;
+    owners pg_catalog.oid[];
+    namespace pg_catalog.oid;
 BEGIN
     SELECT k.catalog, k.prefix INTO catalog, prefix FROM (VALUES
         ('COLLATION', 'pg_collation', 'coll'),
@@ -50,5 +50,3 @@ END $$;
 
 CREATE OR REPLACE FUNCTION rolegate.confirm_owner(text, text, text, bigint) RETURNS void LANGUAGE sql
 RETURN rolegate_catalog.confirm_owner($1, $2, $3, $4, current_schemas(false));
-
-GRANT EXECUTE ON FUNCTION rolegate.confirm_owner TO PUBLIC;

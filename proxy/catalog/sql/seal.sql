@@ -21,7 +21,7 @@ RETURN CASE WHEN kind = 'FUNCTION' THEN 'EXECUTE' WHEN column_name = '' THEN 'SE
 -- Afterwards, exactly the objects in `closed` are sealed. `heirs` are the roles that get what PUBLIC lost.
 CREATE OR REPLACE FUNCTION rolegate_catalog.seal(closed oid[], heirs regrole[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    entry record;
+    entry pg_catalog.record;
 BEGIN
     FOR entry IN
         SELECT b.*, rolegate_catalog.access_to(b.kind, b.identity, b.column_name) AS access
@@ -53,13 +53,16 @@ BEGIN
     FOR entry IN
         SELECT s.*, rolegate_catalog.access_to(s.kind, s.identity, s.column_name) AS access, id
         FROM rolegate.sealed s,
-            coalesce(CASE s.kind WHEN 'TABLE' THEN to_regclass(s.identity)::oid ELSE to_regprocedure(s.identity)::oid END) id
-        WHERE id <> ALL (closed)
+            coalesce(CASE s.kind WHEN 'TABLE' THEN to_regclass(s.identity)::oid WHEN 'FUNCTION' THEN to_regprocedure(s.identity)::oid END) id
+        WHERE s.kind <> 'DATABASE' AND id <> ALL (closed)
     LOOP
         EXECUTE format('GRANT %s TO PUBLIC', entry.access);
         IF heirs IS NOT NULL THEN
             EXECUTE format('REVOKE %s FROM %s', entry.access, array_to_string(heirs, ', '));
         END IF;
+        -- What proxy/trust gave in its place.
+        EXECUTE (SELECT coalesce('REVOKE ' || entry.access || ' FROM ' || string_agg(quote_ident(rolname), ', '), '')
+                 FROM pg_roles WHERE rolname ~ ('^' || rolegate_catalog.prefix() || '_[a-z]+$'));
         -- GRANT can't bring back a null ACL, or the order of the entries. If nothing else differs, write the old one.
         IF entry.kind = 'FUNCTION' THEN
             UPDATE pg_proc SET proacl = entry.acl::aclitem[] WHERE oid = entry.id

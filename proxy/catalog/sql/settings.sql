@@ -19,12 +19,12 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.client_path(path text) RETURNS text 
 RETURN array_to_string(ARRAY(SELECT quote_ident(e) FROM unnest(rolegate_catalog.client_entries(path)) e), ', ');
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_path(path text) RETURNS text
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     here rolegate.database := rolegate_catalog.here();
-    written text;
-    schema text;
-    result text[] := '{}';
+    written pg_catalog.text;
+    schema pg_catalog.text;
+    result pg_catalog.text[] := '{}';
     has_own boolean := false;
 BEGIN
     IF path !~ format('^\s*(%1$s\s*(,\s*%1$s\s*)*)?$', '("([^"]|"")*"|[^\s,"][^\s,]*)') THEN
@@ -59,11 +59,11 @@ RETURN format(' SET %I TO ', 'search_path')
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_function(definition text, routine oid) RETURNS text
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    path text := (
+    path pg_catalog.text := (
         SELECT substr(item, length('search_path=') + 1) FROM pg_proc, unnest(proconfig) item
         WHERE oid = routine AND starts_with(item, 'search_path=')
     );
-    body text := (SELECT prosrc FROM pg_proc WHERE oid = routine AND prosqlbody IS NULL AND prosrc <> '');
+    body pg_catalog.text := (SELECT prosrc FROM pg_proc WHERE oid = routine AND prosqlbody IS NULL AND prosrc <> '');
     -- Only the closing quote comes after the body.
     body_start integer := length(definition) - strpos(reverse(definition), reverse(body)) - length(body) + 2;
 BEGIN
@@ -73,24 +73,27 @@ BEGIN
         || coalesce(rolegate_catalog.client_body(body) || substr(definition, body_start + length(body)), '');
 END $$;
 
--- These two can't pin their own path: it is among the things that they read and set.
+-- These two can't pin their own path: it is among the things that they read and set. So every name in them is qualified.
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.current_setting(text, boolean) RETURNS text LANGUAGE plpgsql STABLE STRICT
 PARALLEL SAFE AS $$
+DECLARE
+    key pg_catalog.text := pg_catalog.lower($1);
 BEGIN
-    CASE pg_catalog.lower($1)
-    WHEN 'search_path' THEN RETURN rolegate_catalog.client_path(pg_catalog.current_setting($1));
-    WHEN 'default_text_search_config' THEN RETURN rolegate_catalog.client_text(pg_catalog.current_setting($1));
-    WHEN 'role' THEN RETURN rolegate_catalog."current_role"();
-    WHEN 'session_authorization' THEN RETURN rolegate_catalog."session_user"();
-    ELSE
-        IF NOT pg_catalog.starts_with(pg_catalog.lower($1), 'rolegate.') THEN
-            RETURN pg_catalog.current_setting($1, $2);
-        ELSIF NOT $2 THEN
-            RAISE undefined_object USING MESSAGE = pg_catalog.format('unrecognized configuration parameter "%s"', $1);
-        END IF;
-        RETURN NULL;
-    END CASE;
+    IF key OPERATOR(pg_catalog.=) 'search_path' THEN
+        RETURN rolegate_catalog.client_path(pg_catalog.current_setting($1));
+    ELSIF key OPERATOR(pg_catalog.=) 'default_text_search_config' THEN
+        RETURN rolegate_catalog.client_text(pg_catalog.current_setting($1));
+    ELSIF key OPERATOR(pg_catalog.=) 'role' THEN
+        RETURN rolegate_catalog."current_role"();
+    ELSIF key OPERATOR(pg_catalog.=) 'session_authorization' THEN
+        RETURN rolegate_catalog."session_user"();
+    ELSIF NOT pg_catalog.starts_with(key, 'rolegate.') THEN
+        RETURN pg_catalog.current_setting($1, $2);
+    ELSIF NOT $2 THEN
+        RAISE undefined_object USING MESSAGE = pg_catalog.format('unrecognized configuration parameter "%s"', $1);
+    END IF;
+    RETURN NULL;
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.current_setting(text) RETURNS text LANGUAGE sql STABLE PARALLEL SAFE
@@ -100,8 +103,8 @@ RETURN rolegate_catalog.current_setting($1, false);
 CREATE OR REPLACE FUNCTION rolegate_catalog.check_setting(name text, value text) RETURNS void
 LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    rules constant jsonb := rolegate_catalog.setting_rules();
-    key text := lower(name COLLATE "C");
+    rules constant pg_catalog.jsonb := rolegate_catalog.setting_rules();
+    key pg_catalog.text := lower(name COLLATE "C");
 BEGIN
     IF rules->'refused' ? key OR starts_with(key, rules->>'reserved') THEN
         RAISE insufficient_privilege USING MESSAGE = format('permission denied to set parameter "%s"', name);
@@ -117,15 +120,17 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.set_config(text, text, boolean) RETURNS text LANGUAGE plpgsql AS $$
+DECLARE
+    key pg_catalog.text := pg_catalog.lower($1);
 BEGIN
     PERFORM rolegate_catalog.check_setting($1, $2);
-    CASE pg_catalog.lower($1)
-    WHEN 'search_path' THEN
+    IF key OPERATOR(pg_catalog.=) 'search_path' THEN
         RETURN rolegate_catalog.client_path(pg_catalog.set_config($1, rolegate_catalog.upstream_path($2), $3));
-    WHEN 'default_text_search_config' THEN
+    ELSIF key OPERATOR(pg_catalog.=) 'default_text_search_config' THEN
         RETURN rolegate_catalog.client_text(pg_catalog.set_config($1, rolegate_catalog.upstream_name($2), $3));
     -- pg_dump forbids itself views, and here the catalog is made of them.
-    WHEN 'restrict_nonsystem_relation_kind' THEN RETURN $2;
-    ELSE RETURN pg_catalog.set_config($1, $2, $3);
-    END CASE;
+    ELSIF key OPERATOR(pg_catalog.=) 'restrict_nonsystem_relation_kind' THEN
+        RETURN $2;
+    END IF;
+    RETURN pg_catalog.set_config($1, $2, $3);
 END $$;

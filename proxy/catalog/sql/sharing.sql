@@ -61,17 +61,16 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate_catalog.new_large_object(wanted oid) RETURNS oid
 LANGUAGE plpgsql STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    owner name := rolegate_wall.owner_role(
-        (rolegate_wall.creator(rolegate_catalog.active_role())).id, (rolegate_wall.session_database()).id);
-    object oid;
+    d rolegate.database := rolegate_wall.session_database();
+    owner pg_catalog.name := rolegate_wall.owner_role((rolegate_wall.creator(rolegate_catalog.active_role())).id, d.id);
+    object pg_catalog.oid := rolegate_wall.act(d.account_id, format('SELECT lo_create(%L)', wanted));
 BEGIN
-    PERFORM rolegate_wall.refuse_if_restricted();
-    object := lo_create(wanted);
-    EXECUTE format('ALTER LARGE OBJECT %s OWNER TO %I', object, owner);
+    PERFORM rolegate_wall.act(d.account_id, format('ALTER LARGE OBJECT %s OWNER TO %I', object, owner));
     RETURN object;
 END $$;
 
-CREATE OR REPLACE FUNCTION rolegate_catalog.lo_create(oid) RETURNS oid LANGUAGE plpgsql STRICT AS $$
+CREATE OR REPLACE FUNCTION rolegate_catalog.lo_create(oid) RETURNS oid
+LANGUAGE plpgsql STRICT SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF rolegate_catalog.account() IS NOT NULL THEN
         RETURN rolegate_catalog.new_large_object($1);
@@ -82,7 +81,8 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate_catalog.lo_creat(integer) RETURNS oid LANGUAGE sql STRICT
 RETURN rolegate_catalog.lo_create(0);
 
-CREATE OR REPLACE FUNCTION rolegate_catalog.lo_from_bytea(oid, bytea) RETURNS oid LANGUAGE plpgsql STRICT AS $$
+CREATE OR REPLACE FUNCTION rolegate_catalog.lo_from_bytea(oid, bytea) RETURNS oid
+LANGUAGE plpgsql STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     id pg_catalog.oid := rolegate_catalog.lo_create($1);
 BEGIN

@@ -5,6 +5,9 @@ CREATE SCHEMA IF NOT EXISTS rolegate_information;
 CREATE SCHEMA IF NOT EXISTS rolegate_extensions;
 GRANT USAGE ON SCHEMA rolegate_catalog, rolegate_information, rolegate_extensions TO PUBLIC;
 
+-- What an earlier release installed. Only dynamic SQL could have made anything depend on these.
+DROP FUNCTION IF EXISTS rolegate_catalog.member_names, rolegate_catalog.install_extension CASCADE;
+
 -- The database that each backend works in. PostgreSQL knows only the upstream one.
 CREATE UNLOGGED TABLE IF NOT EXISTS rolegate.backend (
     pid integer PRIMARY KEY,
@@ -17,7 +20,7 @@ CREATE TABLE IF NOT EXISTS rolegate.lock_secret AS SELECT gen_random_uuid()::tex
 
 -- The built-ins that PUBLIC lost, with the ACL that each had before.
 CREATE TABLE IF NOT EXISTS rolegate.sealed (
-    kind text NOT NULL,            -- TABLE or FUNCTION
+    kind text NOT NULL,            -- TABLE or FUNCTION; or DATABASE, for the one that proxy/trust adds to
     identity text NOT NULL,
     column_name name NOT NULL,     -- empty for the object as a whole
     acl text,
@@ -29,5 +32,5 @@ CREATE TABLE IF NOT EXISTS rolegate.allowed_extension (
     name name PRIMARY KEY,
     version text NOT NULL,
     allowed boolean NOT NULL,
-    members name[] NOT NULL
+    members name[] NOT NULL        -- the names that it has in rolegate_extensions, once it is installed there
 );

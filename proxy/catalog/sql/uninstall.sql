@@ -4,7 +4,9 @@ SET prosrc = rolegate_catalog.client_body(prosrc), proconfig = rolegate_catalog.
 WHERE oid >= 16384 AND pronamespace::regnamespace::text NOT LIKE 'rolegate%'
     AND (prosrc LIKE '%--rg:%' OR proconfig::text LIKE '%"rg:%');
 
-DROP FUNCTION rolegate.create_extension, rolegate.drop_extension, rolegate.comment_on_extension, rolegate.confirm_owner;
+DROP FUNCTION rolegate.missing_extensions, rolegate.create_extension, rolegate.drop_extension,
+    rolegate.comment_on_extension, rolegate.confirm_owner;
+SELECT rolegate_catalog.drop_staged(extname) FROM pg_extension ORDER BY oid DESC;
 DROP SCHEMA rolegate_information, rolegate_catalog CASCADE;
 DROP SCHEMA rolegate_extensions;
 DROP TABLE rolegate.backend, rolegate.lock_secret, rolegate.sealed, rolegate.allowed_extension;

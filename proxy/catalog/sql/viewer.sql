@@ -1,30 +1,54 @@
 -- Who is looking. Everything starts from session_user and the `role` setting, which tenant code can't forge.
 --
--- In all these files, a SECURITY DEFINER function is one that anybody may call with any arguments. The others run as
--- their caller: they serve the definers, or they are of no use without the rights of one.
+-- In all these files, a SECURITY DEFINER function must be safe with any arguments. proxy/trust gives it an owner who may
+-- do no more than it needs, and lets a tenant call only what the proxy's own statements and the views lead to.
+
+-- The account's own rows of the copy of the policy, so that what translates names needs no rights. A condition on a
+-- bare name could use its index and statistics, which cover every account.
+
+CREATE OR REPLACE VIEW rolegate_catalog.own_principal WITH (security_barrier) AS
+SELECT upstream, account_id, kind, id, CASE WHEN name IS NOT NULL THEN name END AS name, database_id
+FROM rolegate.principal
+WHERE account_id = (SELECT account_id FROM rolegate.principal WHERE upstream = session_user AND kind = 'user');
+
+CREATE OR REPLACE VIEW rolegate_catalog.own_database WITH (security_barrier) AS
+SELECT id, account_id, CASE WHEN name IS NOT NULL THEN account_name END AS account_name,
+    CASE WHEN name IS NOT NULL THEN name END AS name, owner_id, CASE WHEN name IS NOT NULL THEN upstream END AS upstream,
+    translated, adopted, admin_id, restricted
+FROM rolegate.database
+WHERE account_id = (SELECT account_id FROM rolegate.principal WHERE upstream = session_user AND kind = 'user');
+
+CREATE OR REPLACE VIEW rolegate_catalog.own_schema WITH (security_barrier) AS
+SELECT key, upstream, database_id, CASE WHEN name IS NOT NULL THEN name END AS name FROM rolegate.schema
+WHERE database_id = ANY (ARRAY(SELECT id FROM rolegate_catalog.own_database));
+
+CREATE OR REPLACE VIEW rolegate_catalog.own_extension WITH (security_barrier) AS
+SELECT database_id, schema_key, (SELECT members FROM rolegate.allowed_extension a WHERE a.name = e.name) AS members
+FROM rolegate.extension e WHERE database_id = ANY (ARRAY(SELECT id FROM rolegate_catalog.own_database));
+
+GRANT SELECT ON rolegate_catalog.own_principal, rolegate_catalog.own_database, rolegate_catalog.own_schema,
+    rolegate_catalog.own_extension TO PUBLIC;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.account() RETURNS bigint
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    RETURN (SELECT account_id FROM rolegate.principal WHERE upstream = session_user AND kind = 'user');
+    RETURN (SELECT account_id FROM rolegate_catalog.own_principal WHERE upstream = session_user);
 END $$;
 
 -- The current database. All null if the setting names one that isn't the user's, or doesn't live here.
 CREATE OR REPLACE FUNCTION rolegate_catalog.here() RETURNS rolegate.database
-LANGUAGE plpgsql STABLE AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    claimed text := current_setting('rolegate.database', true);
+    claimed pg_catalog.text := current_setting('rolegate.database', true);
     claimed_id bigint := CASE WHEN claimed ~ '^[0-9]{1,18}$' THEN claimed END;
     result rolegate.database;
 BEGIN
-    SELECT d.* INTO result FROM rolegate.database d
-    WHERE d.id = claimed_id AND d.upstream = current_database()
-        AND d.account_id = (SELECT account_id FROM rolegate.principal WHERE upstream = session_user AND kind = 'user');
+    SELECT d.* INTO result FROM rolegate_catalog.own_database d WHERE d.id = claimed_id AND d.upstream = current_database();
     RETURN result;
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.database() RETURNS bigint
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN (rolegate_catalog.here()).id;
 END $$;
@@ -46,7 +70,7 @@ RETURN 2000000000 + database_id;
 CREATE OR REPLACE FUNCTION rolegate_catalog.database_owner() RETURNS oid LANGUAGE sql IMMUTABLE RETURN 6171;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.admin_role() RETURNS oid
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN rolegate_catalog.role_oid((rolegate_catalog.here()).admin_id);
 END $$;
@@ -66,54 +90,44 @@ END $$;
 
 -- The account's users and roles, and the two built-in roles that own what no tenant does.
 CREATE OR REPLACE FUNCTION rolegate_catalog.roles() RETURNS oid[]
-LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    account bigint := rolegate_catalog.account();
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN ARRAY[10, rolegate_catalog.database_owner()]::oid[] || ARRAY(
-        SELECT rolegate_catalog.upstream_oid(upstream) FROM rolegate.principal
-        WHERE account_id = account AND kind IN ('user', 'role')
+        SELECT rolegate_catalog.upstream_oid(upstream) FROM rolegate_catalog.own_principal WHERE kind IN ('user', 'role')
     );
 END $$;
 
 -- The user or role that an upstream role stands for. Anything foreign to the account is the server's (OID 10).
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_role(upstream_role oid) RETURNS oid
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    role_name name := pg_get_userbyid(upstream_role);
+    role_name pg_catalog.name := btrim(upstream_role::regrole::text, '"');
 BEGIN
     RETURN coalesce((
         SELECT CASE WHEN kind = 'owner' THEN rolegate_catalog.role_oid(id) ELSE upstream_role END
-        FROM rolegate.principal
-        WHERE upstream = role_name AND kind IN ('user', 'role', 'owner')
-            AND account_id = (SELECT account_id FROM rolegate.principal WHERE upstream = session_user)
+        FROM rolegate_catalog.own_principal WHERE upstream = role_name AND kind IN ('user', 'role', 'owner')
     ), 10);
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.role_name(upstream_role oid) RETURNS name
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    role_name name := pg_get_userbyid(upstream_role);
+    role_name pg_catalog.name := btrim(upstream_role::regrole::text, '"');
 BEGIN
     IF upstream_role = 10 THEN
         RETURN 'pg_server';
     ELSIF role_name = 'pg_database_owner' THEN
         RETURN role_name;
     END IF;
-    RETURN (
-        SELECT name FROM rolegate.principal
-        WHERE upstream = role_name
-            AND account_id = (SELECT account_id FROM rolegate.principal WHERE upstream = session_user)
-    );
+    RETURN (SELECT name FROM rolegate_catalog.own_principal WHERE upstream = role_name);
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.role_named(client_name text, missing_ok boolean DEFAULT false) RETURNS oid
-LANGUAGE plpgsql STABLE STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    account bigint := rolegate_catalog.account();
-    result oid := (
-        SELECT rolegate_catalog.upstream_oid(upstream) FROM rolegate.principal
-        WHERE account_id = account AND kind IN ('user', 'role') AND lower(name) = lower(client_name)
+    result pg_catalog.oid := (
+        SELECT rolegate_catalog.upstream_oid(upstream) FROM rolegate_catalog.own_principal
+        WHERE kind IN ('user', 'role') AND lower(name) = lower(client_name)
     );
 BEGIN
     result := coalesce(result, CASE client_name

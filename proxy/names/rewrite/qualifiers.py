@@ -10,6 +10,8 @@ from proxy.names.rewrite.draft import Context
 from proxy.names.rewrite.grammar import ADDED_FUNCTIONS
 from proxy.naming import CATALOG_SCHEMA, EXTENSION_SCHEMA, INFORMATION_SCHEMA
 
+_ANY_MEMBER = Lookup(Space.MEMBER, "", EXTENSION_SCHEMA)
+
 
 class Use(Enum):
     RELATION = auto()
@@ -79,7 +81,9 @@ def _database_in_place_of(context: Context, qualifier: str, name: str) -> Databa
 
 def _belongs_to_extension(context: Context, schema: str, name: str) -> bool:
     """Databases that share an upstream database share one copy of an extension. Their own objects come first."""
-    if not context.names.shared or name not in context.names.builtins.extension_members:
+    if not context.names.shared:
+        return False
+    if name not in context.names.builtins.extension_members and not context.catalog.find(_ANY_MEMBER):
         return False
     own = context.catalog.find(Lookup(Space.MEMBER, name, schema))
     return bool(context.catalog.find(Lookup(Space.MEMBER, name, EXTENSION_SCHEMA))) and not own

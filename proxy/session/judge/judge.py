@@ -5,18 +5,18 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from policy.decision import Decision, decide
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlError
 from policy.needs import Demands, Need
-from policy.objects import Catalog
-from policy.sql import Effect, Resolution, resolve
+from policy.objects import Catalog, CatalogObject
+from policy.sql import Resolution, resolve
 from policy.sql.shape import shape
 from policy.sql.stencil import MASK, cut
 from proxy.session.judge.cache import ENTRY_BYTES, LARGEST_TEXT, Context, Known
 from proxy.session.judge.compiler import Administrative, Compiled, Script, Sql, compile_text
 from proxy.session.judge.lookups import Lookups
-from proxy.session.judge.pins import pins
 from proxy.session.judge.plan import Plan
 from proxy.session.judge.workshop import INLINE_BYTES
 from proxy.session.relay.link import Link
@@ -158,7 +158,7 @@ class Judge:
 
     async def resolve(self, part: Sql, known: Known) -> Resolution:
         database = self._state.current_context().database
-        return await self.lookups.consult(lambda catalog: resolve(part.statement, catalog, database), known)
+        return await self.lookups.consult(partial(_resolved, part, database), known)
 
     async def again(self, parts: Sequence[Sql], known: Known, *, quietly: bool = False) -> Plan:
         """Judge compiled statements on fresh answers. Raises the refusal, which is recorded unless `quietly`."""
@@ -181,18 +181,14 @@ class Judge:
         await self._state.settle()
         return self.again_at_once(parts, self._state.current_context()) or await self.again(parts, {})
 
-    async def borrow(self, plan: Plan) -> Plan:
-        """Take on the rights that a plan borrows. PostgreSQL won't check it again, so nothing cached will do."""
-        state = self._state
-        if not plan.borrows or self._link.replies.failed or state.borrowed is plan.parts:
-            return plan
-        state.doubt(Effect.SETTINGS)
-        await state.settle()
-        known: Known = {}
-        fresh = await self.again(plan.parts, known)
-        if fresh.borrows:
-            await state.borrow(plan.parts, pins(known, state.actor))
-        return fresh
+    async def allows_as_committed(self, parts: Sequence[Sql]) -> bool:
+        """Whether they would be allowed on the catalog as it stands now, whatever the session's snapshot shows."""
+        database = self._state.current_context().database
+        for part in parts:
+            resolution = await self.lookups.consult(partial(_resolved, part, database), {}, outside=True)
+            if not decide(self._state.actor, resolution.demands).allowed:
+                return False
+        return True
 
     def require(self, demands: Demands) -> None:
         decision = decide(self._state.actor, demands)
@@ -255,6 +251,10 @@ class Judge:
         else:
             context.texts[text] = plan
         self._services.shelves.charge(context.actor.account.id, ENTRY_BYTES + 6 * len(text))
+
+
+def _resolved(part: Sql, database: CatalogObject, catalog: Catalog) -> Resolution:
+    return resolve(part.statement, catalog, database)
 
 
 def _undecodable(rest: bytes, encoding: str) -> SqlError:

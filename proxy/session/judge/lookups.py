@@ -6,6 +6,7 @@ from typing import TypeVar
 from policy.errors import SqlError
 from policy.objects import Catalog, CatalogObject, Lookup, Space
 from proxy import describe
+from proxy.names import split_path
 from proxy.session.judge.cache import ENTRY_BYTES, Known, Shelf
 from proxy.session.relay.link import Link, Own
 from proxy.session.services import Services
@@ -22,15 +23,20 @@ class Lookups:
         self._link = link
         self._state = state
 
-    async def consult(self, rule: Callable[[Catalog], T], known: Known) -> T:
-        """Run a rule until it has all of its answers. They are added to `known`."""
+    async def consult(self, rule: Callable[[Catalog], T], known: Known, *, outside: bool = False) -> T:
+        """Run a rule until it has all of its answers. They are added to `known`.
+
+        With `outside` they are about what is committed now, whatever the session's transaction sees.
+        """
 
         async def attempt(catalog: Catalog) -> T:
             return rule(catalog)
 
-        return await self.consult_slowly(attempt, known)
+        return await self.consult_slowly(attempt, known, outside=outside)
 
-    async def consult_slowly(self, rule: Callable[[Catalog], Awaitable[T]], known: Known) -> T:
+    async def consult_slowly(
+        self, rule: Callable[[Catalog], Awaitable[T]], known: Known, *, outside: bool = False
+    ) -> T:
         while True:
             catalog = Catalog(known)
             try:
@@ -41,7 +47,7 @@ class Lookups:
                 if not catalog.missing:
                     raise
                 error.let_go()
-            answers = await self._fetch(catalog.missing)
+            answers = await self._fetch(catalog.missing, outside=outside)
             known.update({lookup: answers[lookup] for lookup in catalog.missing})
 
     async def committed(self, databases: set[int]) -> list[CatalogObject]:
@@ -64,10 +70,14 @@ class Lookups:
                 answers |= await self._describe_here(request)
             else:
                 async with store.connect(place) as connection:
-                    answers |= describe.answers(
-                        await connection.fetchval(describe.QUERY, store.session_key, request)
-                    ).known
+                    reply = await connection.fetchval(describe.QUERY_ON_PATH, store.session_key, request, self._path())
+                answers |= describe.answers(reply).known
         return answers
+
+    def _path(self) -> list[str]:
+        """The session's, for another connection to look names up on. It never becomes that connection's own."""
+        path = split_path(self._state.path)
+        return path if "pg_catalog" in path else ["pg_catalog", *path]
 
     async def _describe_here(self, request: bytes) -> Known:
         state, shelves = self._state, self._services.shelves

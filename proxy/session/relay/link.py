@@ -11,9 +11,9 @@ from proxy.session.relay.owed import Audience, Exchange, Fate, Owed
 from proxy.session.relay.replies import Replies
 from proxy.wire import frontend
 
-_OWN_NAME = b"rolegate_" + secrets.token_hex(8).encode()
+OWN_NAME = b"rolegate_" + secrets.token_hex(8).encode()
 """The proxy's statement and portal. They are named, so that the client's unnamed ones stay as they are."""
-_CLOSE_OWN = frontend.close(frontend.PORTAL, _OWN_NAME) + frontend.close(frontend.STATEMENT, _OWN_NAME)
+_CLOSE_OWN = frontend.close(frontend.PORTAL, OWN_NAME) + frontend.close(frontend.STATEMENT, OWN_NAME)
 
 _REFUSAL_SQLSTATE = b"\0C22P02\0"
 _REFUSAL = b"SELECT 'refused by Rolegate'::pg_catalog.int4"
@@ -82,9 +82,9 @@ class Link:
         ends = [owed.CLOSED, owed.CLOSED]
         for statement in statements:
             frames += (
-                frontend.parse(_OWN_NAME, statement.text),
-                frontend.bind_binary(_OWN_NAME, _OWN_NAME, statement.parameters),
-                frontend.execute(_OWN_NAME),
+                frontend.parse(OWN_NAME, statement.text),
+                frontend.bind_binary(OWN_NAME, OWN_NAME, statement.parameters),
+                frontend.execute(OWN_NAME),
                 _CLOSE_OWN,
             )
             ends += (owed.PARSED, owed.BOUND, owed.EXECUTED, owed.CLOSED, owed.CLOSED)
@@ -124,18 +124,22 @@ class Link:
         """Close a statement or a portal of the client's without telling it."""
         await self.exchange(frontend.close(kind, name) + frontend.FLUSH_MESSAGE, [Owed(owed.CLOSED)], Audience.PROXY)
 
+    async def expect_portal(self, portal: bytes) -> None:
+        """Only PostgreSQL knows whether a portal is still there. Raises Failure if it isn't."""
+        described = frontend.describe_portal(portal) + frontend.FLUSH_MESSAGE
+        await self.exchange(described, [Owed(owed.DESCRIBED)], Audience.PROXY)
+
     async def rebind(self, portal: bytes, text: bytes) -> None:
-        """Make a portal that exists stand for `text`. Raises Failure."""
+        """Make a portal stand for `text`. Raises Failure."""
         frames = (
-            frontend.describe_portal(portal),
             frontend.close(frontend.PORTAL, portal),
-            frontend.close(frontend.STATEMENT, _OWN_NAME),
-            frontend.parse(_OWN_NAME, text),
-            frontend.bind_binary(portal, _OWN_NAME, ()),
-            frontend.close(frontend.STATEMENT, _OWN_NAME),
+            frontend.close(frontend.STATEMENT, OWN_NAME),
+            frontend.parse(OWN_NAME, text),
+            frontend.bind_binary(portal, OWN_NAME, ()),
+            frontend.close(frontend.STATEMENT, OWN_NAME),
             frontend.FLUSH_MESSAGE,
         )
-        ends = (owed.DESCRIBED, owed.CLOSED, owed.CLOSED, owed.PARSED, owed.BOUND, owed.CLOSED)
+        ends = (owed.CLOSED, owed.CLOSED, owed.PARSED, owed.BOUND, owed.CLOSED)
         await self.exchange(b"".join(frames), [Owed(end) for end in ends], Audience.PROXY)
 
     async def query(self, text: bytes, audience: Audience = Audience.PROXY) -> Exchange:
@@ -148,7 +152,7 @@ class Link:
 
         Returns PostgreSQL's error if it had a reason of its own, such as a transaction that had already failed.
         """
-        stand_in = frontend.parse(b"" if unnamed else _OWN_NAME, _REFUSAL) + frontend.FLUSH_MESSAGE
+        stand_in = frontend.parse(b"" if unnamed else OWN_NAME, _REFUSAL) + frontend.FLUSH_MESSAGE
         try:
             await self.exchange(stand_in, [Owed(owed.PARSED)], Audience.PROXY)
         except Failure as failure:

@@ -22,14 +22,17 @@ from policy.admin import (
     immediate_demands,
     schema_owner,
 )
+from policy.admin.statements import Drop
 from policy.decision import Denied
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.login import find_database, holds, switch_role
 from policy.sql import Effect
+from proxy.adopt.restitution import check_dropping
 from proxy.naming import upstream_schema
 from proxy.session.judge.judge import Judge
 from proxy.session.relay.link import Link, Own
 from proxy.session.relay.owed import Audience
+from proxy.session.run.extensions import Extensions
 from proxy.session.run.journal import Journal, acting_in
 from proxy.session.run.reports import Reports, Rows
 from proxy.session.services import Services
@@ -47,6 +50,7 @@ class Administration:
         self._judge = judge
         self._journal = journal
         self._address = address
+        self._extensions = Extensions(services.store, link, state)
         self._reports = Reports(services, state, judge, journal)
 
     async def run(self, statement: AdminStatement) -> Rows:
@@ -75,6 +79,8 @@ class Administration:
             case Change():
                 for notice in await self._journal.add(statement):
                     self._link.replies.write(notice_response(notice, self._state.codec))
+                if isinstance(statement, Drop) and statement.accounts_named:
+                    await check_dropping(self._services.store, statement.accounts_named)
             case SessionStatement():
                 await self._state.choose(self._choice(statement))
                 if not isinstance(statement, Use):
@@ -130,11 +136,15 @@ class Administration:
             case ConfirmOwner(kind, schema, name):
                 return [self._call("confirm_owner", kind, schema, name, confirmed_owner(statement, self._state.actor))]
             case CommentOnExtension(name, comment):
+                await self._extensions.entrust()
                 return [self._call("comment_on_extension", name, comment)]
             case CreateExtension(name, if_not_exists, schema, cascade):
+                await self._extensions.stage(self._call("missing_extensions", name, schema, cascade))
                 return [self._call("create_extension", name, schema, if_not_exists, cascade)]
             case DropExtension(names, if_exists, cascade):
-                return [self._call("drop_extension", name, if_exists, cascade) for name in names]
+                await self._extensions.entrust()
+                in_block = self._link.replies.in_block
+                return [self._call("drop_extension", name, if_exists, cascade, in_block) for name in names]
         raise SqlError(FEATURE_NOT_SUPPORTED, f"{statement.tag} is not supported")
 
     def _will_exist(self, schema: str) -> None:

@@ -9,6 +9,7 @@ from proxy.session.relay import owed
 from proxy.session.relay.link import Failure, Link
 from proxy.session.relay.owed import Owed
 from proxy.session.run.administration import Administration
+from proxy.session.run.borrowing import Borrowing
 from proxy.session.run.extended import Extended
 from proxy.session.run.journal import Journal
 from proxy.session.run.runner import Runner
@@ -39,7 +40,8 @@ class Careful:
         self._state = state
         self._judge = judge
         self.journal = journal = Journal(services, link, state, judge.lookups, address)
-        self._runner = runner = Runner(link, state, judge, forwarder, statements, journal)
+        borrowing = Borrowing(services.store.session_key, link, state, judge, forwarder)
+        self._runner = runner = Runner(link, state, judge, forwarder, statements, journal, borrowing)
         administration = Administration(services, link, state, judge, journal, address)
         self._simple = Simple(link, state, judge, forwarder, runner, administration, journal, parameters)
         self._extended = Extended(link, state, judge, forwarder, runner, administration, journal, statements)

@@ -8,7 +8,7 @@ from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
 from proxy.session.relay import owed
 from proxy.session.relay.link import Failure, Link, Own
-from proxy.session.relay.owed import Audience, Owed
+from proxy.session.relay.owed import Owed
 from proxy.session.run.administration import Administration
 from proxy.session.run.journal import Journal
 from proxy.session.run.runner import Runner
@@ -75,11 +75,10 @@ class Extended:
             self._statements.own_portals[portal] = OwnPortal(self._statements.portals.pop(portal), formats)
         else:
             plan = await self._judge_again(prepared)
-            if plan.borrows and not self._replies.failed:
-                # Not at Execute: CREATE INDEX CONCURRENTLY must be the first thing that its pipeline executes.
-                await self._judge.borrow(plan)
-                prepared.context = self._state.current_context()
+            unsynced = self._link.unsynced
             self._forwarder.allowed_bind(portal, prepared, plan)
+            if plan.borrows:
+                self._link.unsynced = unsynced  # Binding it runs nothing, and Execute binds it again.
         self._link.send(frame)
 
     async def execute(self, frame: bytes) -> None:
@@ -97,17 +96,17 @@ class Extended:
             plan = own.prepared.plan if own else None
             self._link.send(frame, plan.executed if plan else owed.CONTINUATION)
             return
-        plan = prepared.plan
-        lent = self._state.borrowed is prepared.parts and prepared.context is self._state.current_context()
-        if plan is None or not lent or not self._state.leased:
-            plan = await self._judge_again(prepared)
+        if prepared.plan and prepared.plan.borrows:
+            await self._link.expect_portal(name)
+        plan = await self._judge_again(prepared)
         statements.portals.pop(name, None)
         if plan.executed.reads_rows:
             statements.own_portals[name] = OwnPortal(prepared)
-        self._link.unsynced = True
         if plan.borrows and not self._replies.failed:
             # No second wall is behind this, so it must not rest on our idea of what the portal holds.
-            await self._link.rebind(name, plan.parts[0].translation.text.encode(self._state.codec))
+            self._replies.write(await self._runner.borrowing.run(plan, name))
+            return
+        self._link.unsynced = True
         expected = self._forwarder.execution(name, plan)
         if plan.awaited or (self._state.journalled and plan.transactional):
             self._replies.write(await self._runner.run(plan, frame + frontend.FLUSH_MESSAGE, expected))
@@ -116,7 +115,7 @@ class Extended:
             self._link.send(frame, expected)
 
     async def sync(self) -> None:
-        """Outside a block, Sync commits: policy changes go with it, and borrowed rights must not."""
+        """Outside a block, Sync commits: policy changes go with it."""
         replies, report = self._replies, b""
         try:
             if replies.skipping or replies.in_block:
@@ -159,9 +158,7 @@ class Extended:
         return prepared.plan
 
     async def _execute_own(self, name: bytes, portal: OwnPortal, own: Administrative, limit: int) -> None:
-        # PostgreSQL knows whether the portal is still there.
-        described = frontend.describe_portal(name) + frontend.FLUSH_MESSAGE
-        await self._link.exchange(described, [Owed(owed.DESCRIBED)], Audience.PROXY)
+        await self._link.expect_portal(name)
         self._link.unsynced = True
         if portal.rows is None:
             try:

@@ -10,6 +10,7 @@ from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
 from proxy.session.relay.link import Link
 from proxy.session.relay.owed import Audience, Exchange, Owed
+from proxy.session.run.borrowing import Borrowing
 from proxy.session.run.journal import Journal
 from proxy.session.state import State
 from proxy.session.statements import CONFIRMED, Prepared, Statements
@@ -22,8 +23,16 @@ _EVEN_IF_ABORTED = ("22021", "26000", "42601")
 
 class Runner:
     def __init__(
-        self, link: Link, state: State, judge: Judge, forwarder: Forwarder, statements: Statements, journal: Journal
+        self,
+        link: Link,
+        state: State,
+        judge: Judge,
+        forwarder: Forwarder,
+        statements: Statements,
+        journal: Journal,
+        borrowing: Borrowing,
     ) -> None:
+        self.borrowing = borrowing
         self._link = link
         self._state = state
         self._judge = judge
@@ -35,7 +44,6 @@ class Runner:
         """Send an allowed statement. Returns its closing tag, which the client has yet to be given."""
         if Effect.EXECUTE in plan.effects and not self._link.replies.failed:
             plan = await self._with_prepared(plan.parts[0])
-        plan = await self._judge.borrow(plan)
         if Effect.ROLLBACK_TO in plan.effects:
             await self._close_doubtful()
         self._forwarder.note(plan)
@@ -81,7 +89,7 @@ class Runner:
             raise refusal
         plan = await self._judge.afresh((executing, *prepared.parts))
         if plan.borrows:
-            raise refusal  # Upstream the name may stand for another statement, which would get the owners' rights.
+            raise refusal
         plan.tallies = plan.tallies[:1]
         return plan
 

@@ -15,7 +15,7 @@ from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
 from proxy.session.parameters import Parameters
 from proxy.session.relay import owed
-from proxy.session.relay.link import Failure, Link
+from proxy.session.relay.link import OWN_NAME, Failure, Link
 from proxy.session.relay.owed import Audience, Owed
 from proxy.session.run.administration import Administration
 from proxy.session.run.journal import Journal
@@ -115,6 +115,8 @@ class Simple:
             await self._begin_if(not alone or isinstance(verdict.statement, Change))
             return await self._administer(verdict)
         await self._begin_if(not alone and not verdict.transactional)
+        if verdict.borrows and not self._replies.failed:
+            return await self._runner.borrowing.run(verdict, OWN_NAME)
         muted = self._within_implicit(verdict) if self._implicit and verdict.transactional else None
         self._link.unsynced = False
         expected = Owed(owed.QUERIED, reads_rows=verdict.queried.reads_rows, outline=verdict.outline, source=text)

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Coroutine, Hashable
+from collections.abc import Callable, Coroutine, Hashable, Iterable
 from datetime import datetime
 from functools import partial
 from typing import Any
@@ -57,11 +57,14 @@ class Janitor:
         self._jobs: dict[Hashable, asyncio.Task[None]] = {}
         self._purged = time.monotonic()
 
-    async def recover(self) -> None:
-        """At start. What can't be done now is left to the rounds: one account must not keep the proxy down."""
+    async def recover(self, outdated: Iterable[int] = ()) -> None:
+        """At start. What can't be done now is left to the rounds: one account must not keep the proxy down.
+
+        It waits its turn for the `outdated` accounts, at which an older proxy may be trying in vain.
+        """
         for ticket, outboxes in await self._claims.abandoned():
             await _logging_failure(self._claims.take_away(ticket, outboxes))
-        for (account_id,) in await self._pool.fetch(_BEHIND, 0):
+        for account_id in sorted({*outdated, *(row[0] for row in await self._pool.fetch(_BEHIND, 0))}):
             await _logging_failure(self._convergence.run(account_id))
 
     async def run(self, on_duty: Callable[[], bool]) -> None:

@@ -5,7 +5,7 @@ import secrets
 
 import asyncpg
 
-from proxy import catalog, describe, wall
+from proxy import catalog, describe, trust, wall
 from proxy.naming import Naming
 from proxy.store.errors import StartupError
 from proxy.store.keys import Keys
@@ -66,10 +66,14 @@ async def open_home(primary: Primary, home: str, *, create: bool) -> tuple[Namin
         connection.terminate()
 
 
-async def install(connection: Connection, database: str, naming: Naming, keys: Keys) -> None:
-    """Install or upgrade everything that an upstream database needs. The caller resets the connection."""
+async def install(connection: Connection, database: str, naming: Naming, keys: Keys, *, mend: bool) -> None:
+    """Install or upgrade everything that an upstream database needs. The caller resets the connection.
+
+    Without `mend`, the rights of an installation that is up to date are left as they are, for the doctor to find.
+    """
     await _lock(connection, keys.install_lock)
     async with connection.transaction():
+        await connection.execute("SET LOCAL session_replication_role = replica")  # No event trigger is to see this.
         installed = await migrations.versions(connection, database)
         if installed and await connection.fetchval("SELECT prefix FROM rolegate.secret") != naming.prefix:
             raise StartupError(f'database "{database}" belongs to another installation of Rolegate')
@@ -78,10 +82,12 @@ async def install(connection: Connection, database: str, naming: Naming, keys: K
             await migrations.migrate(connection, migrations.HOME, installed[migrations.HOME])
         if not installed:
             await _enrol(connection, naming, keys)
-    await wall.install(connection, naming)
-    await describe.install(connection, naming)
-    adopted = database != naming.home and not database.startswith(f"{naming.prefix}_")
-    await catalog.install(connection, naming, adopted=adopted)
+        await wall.install(connection, naming)
+        await describe.install(connection, naming)
+        adopted = database != naming.home and not database.startswith(f"{naming.prefix}_")
+        await catalog.install(connection, naming, adopted=adopted)
+        if mend or await connection.fetchval("SELECT pg_current_xact_id_if_assigned() IS NOT NULL"):
+            await trust.install(connection, naming)
 
 
 async def _lock(connection: Connection, key: int) -> None:
@@ -133,9 +139,4 @@ async def _enrol(connection: Connection, naming: Naming, keys: Keys) -> None:
         hashlib.sha256(keys.session).digest(),
         *keys.token,
         keys.channel,
-    )
-    await connection.execute(
-        f"GRANT USAGE ON SCHEMA rolegate TO {naming.prefix}_tenant;"
-        "GRANT EXECUTE ON FUNCTION rolegate.write_outbox, rolegate.reserve_role, rolegate.release_role"
-        f" TO {naming.prefix}_tenant"
     )

@@ -20,17 +20,76 @@ END $$;
 CREATE FUNCTION rolegate_wall.can_inherit(role name) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN current_setting('server_version_num')::integer >= 160000
-        OR NOT EXISTS (SELECT FROM pg_authid WHERE rolname = role AND NOT rolinherit AND NOT rolsuper);
+        OR NOT EXISTS (SELECT FROM pg_roles WHERE rolname = role AND NOT rolinherit AND NOT rolsuper);
 END $$;
+
+-- An account's own schemas in this upstream database, those that any account only reads, and the other accounts' own.
+CREATE FUNCTION rolegate_wall.sides(database bigint, OUT own name[], OUT shared name[], OUT others name[])
+LANGUAGE sql STABLE AS $$
+    SELECT coalesce(array_agg(upstream) FILTER (WHERE NOT read_only AND database_id = database), '{}'),
+           coalesce(array_agg(upstream) FILTER (WHERE read_only), '{}'),
+           coalesce(array_agg(upstream) FILTER (WHERE NOT read_only AND database_id <> database), '{}')
+    FROM rolegate.schema
+$$;
+
+CREATE FUNCTION rolegate_wall.outranks(role name, database bigint) RETURNS boolean LANGUAGE sql STABLE AS $$
+    SELECT rolegate_wall.is_stronger(role, own, shared) FROM rolegate_wall.sides(database)
+$$;
+
+-- Whether a new schema of this name would be searched by a direct connection that has rights beyond the account's.
+CREATE FUNCTION rolegate_wall.is_on_others_path(d rolegate.database, schema name) RETURNS boolean
+LANGUAGE sql STABLE AS $$
+    SELECT NOT rolegate_wall.is_ours(schema) AND rolegate_wall.outranks(schema, d.id)
+        OR EXISTS (SELECT FROM pg_namespace, rolegate_wall.sides(d.id)
+                   WHERE rolegate_wall.is_user_schema(nspname) AND nspname <> ALL (own))
+           AND (schema = 'public' OR EXISTS (
+               SELECT FROM pg_db_role_setting s, unnest(s.setconfig) AS setting,
+                    regexp_matches(substr(setting, length('search_path=') + 1), '"((?:[^"]|"")*)"|([^\s,]+)', 'g') AS entry
+               WHERE starts_with(setting, 'search_path=') AND coalesce(replace(entry[1], '""', '"'), lower(entry[2])) = schema
+                 AND s.setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
+                 AND (s.setrole = 0 OR rolegate_wall.outranks(pg_get_userbyid(s.setrole), d.id))))
+$$;
+
+CREATE FUNCTION rolegate_wall.is_authored(class oid, object oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN CASE class
+        WHEN 'pg_class'::regclass THEN EXISTS (SELECT FROM rolegate.authored WHERE relation = object::regclass)
+        WHEN 'pg_proc'::regclass THEN EXISTS (SELECT FROM rolegate.authored WHERE routine = object::regprocedure)
+        ELSE class = 'pg_type'::regclass AND EXISTS (SELECT FROM rolegate.authored WHERE type = object::regtype) END;
+END $$;
+
+-- A tenant has made or changed an object. A function that PUBLIC may call stays open to direct connections and to the
+-- account, but Rolegate's own roles must not be able to run what a tenant wrote.
+CREATE FUNCTION rolegate_wall.note_author(actor name, class oid, object oid, d rolegate.database) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO rolegate.authored
+    SELECT CASE class WHEN 'pg_class'::regclass THEN object END, CASE class WHEN 'pg_proc'::regclass THEN object END,
+           CASE class WHEN 'pg_type'::regclass THEN object END,
+           rolegate_wall.is_borrower(actor) OR NOT rolegate_wall.holds(actor, d.id, '{}')
+    WHERE class IN ('pg_class'::regclass, 'pg_proc'::regclass, 'pg_type'::regclass)
+    ON CONFLICT DO NOTHING;
+    IF class = 'pg_proc'::regclass AND has_function_privilege('public', object, 'EXECUTE') THEN
+        PERFORM rolegate_wall.act(d.account_id, format(
+            'REVOKE ALL ON ROUTINE %1$s FROM PUBLIC; GRANT EXECUTE ON ROUTINE %1$s TO %2$I, %3$I',
+            object::regprocedure, rolegate_wall.account_role(d.account_id), rolegate_wall.direct_role()));
+    END IF;
+END $$;
+
+-- The server's own roles are members of this one. See proxy/catalog/seal.py.
+CREATE FUNCTION rolegate_wall.direct_role() RETURNS name LANGUAGE sql STABLE
+RETURN (SELECT rolegate_wall.prefix() || '_direct' || oid FROM pg_database WHERE datname = current_database())::name;
 
 -- Why an object must stay with its original owner: it runs with rights that a stand-in wouldn't have.
 CREATE FUNCTION rolegate_wall.reason_to_stay(class oid, object oid, original name, database bigint) RETURNS text
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    schemas name[] := ARRAY(SELECT upstream FROM rolegate.schema known WHERE database_id = database AND NOT read_only);
-    reason text;
+    schemas pg_catalog.name[] := ARRAY(SELECT upstream FROM rolegate.schema known WHERE database_id = database AND NOT read_only);
+    reason pg_catalog.text;
 BEGIN
-    IF NOT rolegate_wall.can_inherit(original) THEN
+    IF rolegate_wall.lends_owner(class, object) AND rolegate_wall.outranks(original, database) THEN
+        RETURN NULL;  -- The account can change what it runs, so it gets no rights that the account lacks.
+    ELSIF NOT rolegate_wall.can_inherit(original) THEN
         RETURN 'its owner is NOINHERIT';
     ELSIF class = 'pg_proc'::regclass THEN
         RETURN (SELECT 'it is SECURITY DEFINER' FROM pg_proc WHERE oid = object AND prosecdef);
@@ -72,7 +131,7 @@ END $$;
 -- Record who owns an object outside Rolegate, and how its ACL was found.
 CREATE FUNCTION rolegate_wall.note_original(class oid, object oid) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    original name := rolegate_wall.original_of(rolegate_wall.owner_of(class, object));
+    original pg_catalog.name := rolegate_wall.original_of(rolegate_wall.owner_of(class, object));
 BEGIN
     IF rolegate_wall.is_ours(original) THEN
         RETURN;
@@ -91,10 +150,10 @@ END $$;
 -- keeps its privileges on it, and gets it on release.
 CREATE FUNCTION rolegate_wall.note_namesake(class oid, object oid, database bigint) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    original name;
+    original pg_catalog.name;
 BEGIN
     SELECT stand_in.details->>'original' INTO original
-    FROM rolegate.principal maker, pg_authid login, rolegate.principal stand_in
+    FROM rolegate.principal maker, pg_roles login, rolegate.principal stand_in
     WHERE maker.upstream = session_user AND login.rolname = maker.name
       AND stand_in.database_id = database AND stand_in.details ? 'original' AND stand_in.kind = 'owner'
       AND (stand_in.details->>'original' = login.rolname
@@ -108,24 +167,17 @@ END $$;
 -- Who should own an adopted object, or one that DDL on a direct connection has just made or changed.
 CREATE FUNCTION rolegate_wall.take_in(class oid, object oid, s rolegate.schema) RETURNS name LANGUAGE plpgsql AS $$
 DECLARE
-    owner name := rolegate_wall.owner_of(class, object);
-    original name := rolegate_wall.original_of(owner);
-    stand_in name := rolegate_wall.stand_in(s.database_id, 'owner', original);
-    privilege text;
+    owner pg_catalog.name := rolegate_wall.owner_of(class, object);
+    original pg_catalog.name := rolegate_wall.original_of(owner);
+    stand_in pg_catalog.name := rolegate_wall.stand_in(s.database_id, 'owner', original);
 BEGIN
     PERFORM rolegate_wall.note_original(class, object);
-    IF s.read_only OR rolegate_wall.is_ours(original) OR rolegate_wall.follows(class, object) THEN
+    IF s.read_only OR rolegate_wall.is_ours(original) OR rolegate_wall.follows(class, object)
+       OR owner <> original AND rolegate_wall.is_authored(class, object) THEN
         RETURN owner;
     ELSIF stand_in IS NULL OR rolegate_wall.reason_to_stay(class, object, original, s.database_id) IS NOT NULL THEN
         RETURN original;
     END IF;
-    -- Foreign keys are checked as a table's owner, by name, and CREATE SEQUENCE ... OWNED BY runs as it.
-    FOREACH privilege IN ARRAY '{USAGE, CREATE}'::text[] LOOP
-        IF has_schema_privilege(original, s.upstream::text, privilege)
-           AND NOT has_schema_privilege(stand_in, s.upstream::text, privilege) THEN
-            EXECUTE format('GRANT %s ON SCHEMA %I TO %I', privilege, s.upstream, stand_in);
-        END IF;
-    END LOOP;
     RETURN stand_in;
 END $$;
 
@@ -135,6 +187,7 @@ LANGUAGE sql STABLE AS $$
            format('GRANT %I TO %I %s', p.upstream, member,
                   CASE WHEN current_setting('server_version_num')::integer >= 160000 THEN 'WITH INHERIT TRUE' END)
     FROM rolegate.principal p, unnest(ARRAY[
+        rolegate_wall.steward(d.account_id),
         CASE p.kind WHEN 'owner' THEN rolegate_wall.owner_role(d.admin_id, d.id) ELSE rolegate_wall.schema_owner(d.id) END,
         CASE p.details->>'original'
             WHEN 'pg_database_owner' THEN (SELECT pg_get_userbyid(datdba) FROM pg_database WHERE datname = d.upstream)
@@ -144,6 +197,23 @@ LANGUAGE sql STABLE AS $$
       AND (NOT EXISTS (SELECT FROM pg_auth_members m
                        WHERE pg_get_userbyid(m.member) = listed.member AND m.roleid = to_regrole(quote_ident(p.upstream)))
            OR rolegate_wall.can_inherit(listed.member) AND NOT rolegate_wall.has_rights_of(listed.member, p.upstream))
+    UNION ALL
+    -- Foreign keys are checked as a table's owner, by name, and only one who may create in a schema can be given objects.
+    SELECT NULL, format('GRANT %s ON SCHEMA %I TO %I', privilege, s.upstream, p.upstream)
+    FROM rolegate.principal p JOIN pg_roles original ON original.rolname = p.details->>'original',
+         rolegate.schema s JOIN pg_namespace n ON n.nspname = s.upstream, unnest('{USAGE, CREATE}'::text[]) AS privilege
+    WHERE p.database_id = d.id AND p.kind = 'owner' AND s.database_id = d.id AND NOT s.read_only
+      AND has_schema_privilege(original.oid, n.oid, privilege)
+      AND NOT has_schema_privilege(to_regrole(quote_ident(p.upstream))::oid, n.oid, privilege)
+$$;
+
+-- What has come to run code with the rights of an owner who is stronger than the account.
+CREATE FUNCTION rolegate_wall.confinement_drift(d rolegate.database) RETURNS TABLE (problem text, repair text)
+LANGUAGE sql STABLE AS $$
+    SELECT format('%s runs as %s, who has rights beyond the account''s', pg_describe_object(o.class, o.object, 0), o.owner),
+           format('SELECT rolegate_wall.adopt_object(%s, %s, %s)', s.key, o.class, o.object)
+    FROM rolegate_wall.sides(d.id), rolegate_wall.overpowered(own, own, shared) o, rolegate.schema s
+    WHERE s.database_id = d.id AND s.upstream = rolegate_wall.schema_of(o.class, o.object)
 $$;
 
 -- The steps of adoption. Each can be repeated.
@@ -151,19 +221,19 @@ $$;
 CREATE FUNCTION rolegate_wall.make_stand_in(d rolegate.database, of_kind text, original name) RETURNS name
 LANGUAGE plpgsql AS $$
 DECLARE
-    role name := rolegate_wall.stand_in(d.id, of_kind, original);
-    statement text;
+    role pg_catalog.name := rolegate_wall.stand_in(d.id, of_kind, original);
+    statement pg_catalog.text;
 BEGIN
     IF role IS NULL THEN
         role := format('%s_s%s_%s', rolegate_wall.prefix(), d.id, nextval('rolegate.key'));
-        EXECUTE format('CREATE ROLE %I', role);
+        EXECUTE format('CREATE ROLE %I; ', role) || rolegate_wall.anchoring(role);
         INSERT INTO rolegate.principal (upstream, account_id, kind, id, name, database_id, details)
         SELECT role, d.account_id, of_kind, d.admin_id, admin.name, d.id, jsonb_build_object('original', original)
         FROM rolegate.principal admin WHERE admin.upstream = rolegate_wall.upstream_role(d.admin_id);
-        FOR statement IN SELECT repair FROM rolegate_wall.stand_in_drift(d) LOOP
-            EXECUTE statement;
-        END LOOP;
     END IF;
+    FOR statement IN SELECT repair FROM rolegate_wall.stand_in_drift(d) LOOP
+        EXECUTE statement;
+    END LOOP;
     RETURN role;
 END $$;
 
@@ -171,8 +241,8 @@ CREATE FUNCTION rolegate_wall.adopt_schema(database bigint, schema name, shared 
 LANGUAGE plpgsql AS $$
 DECLARE
     d rolegate.database;
-    n pg_namespace;
-    original name;
+    n pg_catalog.pg_namespace;
+    original pg_catalog.name;
 BEGIN
     SELECT * INTO d FROM rolegate.database known WHERE id = database;
     SELECT * INTO STRICT n FROM pg_namespace WHERE nspname = schema;
@@ -196,8 +266,8 @@ CREATE FUNCTION rolegate_wall.adopt_object(schema_key bigint, class oid, object 
 DECLARE
     s rolegate.schema;
     d rolegate.database;
-    owner name := rolegate_wall.owner_of(class, object);
-    rightful name;
+    owner pg_catalog.name := rolegate_wall.owner_of(class, object);
+    rightful pg_catalog.name;
 BEGIN
     IF owner IS NULL OR rolegate_wall.is_ours(rolegate_wall.original_of(owner)) THEN
         RETURN;
@@ -216,7 +286,7 @@ END $$;
 
 -- What adoption has yet to hand over, and why it can't if so. Views wait until what they read has been handed over.
 CREATE FUNCTION rolegate_wall.left_to_adopt(database bigint) RETURNS TABLE (name text, repair text, reason text)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
     SELECT pg_describe_object(m.class, m.object, 0),
            format('SELECT rolegate_wall.adopt_object(%s, %s, %s)', s.key, m.class, m.object),
            rolegate_wall.reason_to_stay(m.class, m.object, owner, database)

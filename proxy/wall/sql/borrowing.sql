@@ -1,71 +1,79 @@
--- A statement that borrows the owners' rights has no second wall, so its names must still mean what the proxy judged.
--- The proxy lists them in rolegate.pinned. This trigger runs before PostgreSQL looks them up, and holds them still.
+-- Borrowing: for one statement, a session takes on a role with the rights of its database's owners.
+--
+-- No login is a member of that role, so tenant code can't take it on. The proxy's own statement makes the login a member,
+-- sets the role and ends the membership again, all in one transaction: PostgreSQL looks only when the role is set.
+--
+-- Such a statement has no second wall, so what was judged must still be true when it runs. The proxy takes the account's
+-- DDL lock before it judges, and no other DDL of the account's can commit while it holds that.
 
--- Only a borrowed statement can rename another role's table into the way of a name, so those take turns.
-CREATE FUNCTION rolegate_wall.take_turn() RETURNS void
+CREATE FUNCTION rolegate_wall.ddl_lock() RETURNS bigint LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT hashtextextended(rolegate_wall.prefix() || ' borrows', account_id)
+            FROM rolegate.principal WHERE upstream = session_user);
+END $$;
+
+-- Tenant code may get to see the key, but can't be the statement that the session is running.
+CREATE FUNCTION rolegate_wall.check_proxy(key bytea, routine text) RETURNS void LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    PERFORM rolegate.check_key(
+        CASE WHEN current_query() = format('SELECT rolegate.%s($1, $2)', routine) THEN key END);
+END $$;
+
+-- For the transaction. A statement that commits by itself needs it for the session, until `on_turn` or `unlock`.
+CREATE OR REPLACE FUNCTION rolegate.hold_ddl(key bytea, how text) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM pg_advisory_xact_lock(hashtextextended(rolegate_wall.prefix() || ' borrows', account_id))
-    FROM rolegate.principal WHERE upstream = session_user;
+    PERFORM rolegate_wall.check_proxy(key, 'hold_ddl');
+    CASE how
+        WHEN 'transaction' THEN PERFORM pg_advisory_xact_lock(rolegate_wall.ddl_lock());
+        WHEN 'session' THEN PERFORM pg_advisory_lock(rolegate_wall.ddl_lock());
+        WHEN 'unlock' THEN PERFORM rolegate_wall.unlock_ddl();
+    END CASE;
     -- Locking a relation that we don't hold makes the backend catch up on others' DDL.
     PERFORM pg_relation_size('pg_tablespace');
 END $$;
 
-CREATE FUNCTION rolegate_wall.pins(acting name) RETURNS TABLE (schema text, name text, relation oid, has_rows boolean)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-    SELECT pin ->> 0, pin ->> 1, (pin ->> 2)::oid, (pin ->> 3)::boolean
-    FROM (SELECT nullif(current_setting('rolegate.pinned', true), '')::jsonb) AS setting (pinned),
-         jsonb_array_elements(pinned -> acting::text) AS pin
-$$;
-
-CREATE FUNCTION rolegate_wall.hold_pins() RETURNS boolean
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    pin record;
+CREATE FUNCTION rolegate_wall.unlock_ddl() RETURNS void LANGUAGE plpgsql SET client_min_messages = error AS $$
 BEGIN
-    IF NOT EXISTS (SELECT FROM rolegate_wall.pins(current_user)) THEN
-        RETURN false;
-    END IF;
-    PERFORM rolegate_wall.take_turn();
-    FOR pin IN SELECT * FROM rolegate_wall.pins(current_user) WHERE has_rows LOOP
-        -- Unlike LOCK, this takes a materialized view too.
-        EXECUTE format('EXPLAIN SELECT FROM ONLY %s', pin.relation::regclass);
-    END LOOP;
-    RETURN true;
-EXCEPTION WHEN undefined_table OR syntax_error THEN
-    RAISE serialization_failure USING MESSAGE = 'a table was renamed or dropped just now', HINT = 'Try again.';
+    PERFORM pg_advisory_unlock(rolegate_wall.ddl_lock());
 END $$;
 
--- A cast sees the catalog as the statement will. A query would see it as of the transaction's snapshot.
-CREATE FUNCTION rolegate_wall.check_pins(path name[]) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    pin record;
-    candidate text;
-    meant oid;
+-- A concurrent index build commits its definition early, before any other trigger fires. It then waits for older
+-- snapshots, so it would deadlock with DDL that waited for a lock of its session's.
+CREATE FUNCTION rolegate_wall.on_turn() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    FOR pin IN SELECT * FROM rolegate_wall.pins(current_user) LOOP
-        meant := 0;
-        FOREACH candidate IN ARRAY CASE WHEN pin.schema IS NULL THEN path::text[] ELSE ARRAY[pin.schema] END LOOP
-            BEGIN
-                meant := format('%I.%I', candidate, pin.name)::regclass;
-                EXIT;
-            EXCEPTION WHEN undefined_table OR invalid_schema_name THEN
-            END;
-        END LOOP;
-        IF meant <> pin.relation THEN
-            RAISE serialization_failure USING HINT = 'Try again.',
-                MESSAGE = format('"%s" has just come to mean another relation', pin.name);
-        END IF;
-    END LOOP;
-END $$;
-
--- It runs under the client's search path, so that it can pass that on. Every name in it must be qualified.
-CREATE FUNCTION rolegate_wall.on_borrowed_start() RETURNS event_trigger LANGUAGE plpgsql AS $$
-BEGIN
-    IF rolegate_wall.hold_pins() THEN
-        PERFORM rolegate_wall.check_pins(pg_catalog.current_schemas(true));
+    IF current_query() !~* 'concurrently' OR NOT rolegate_wall.is_ours(session_user) THEN
+        RETURN;
+    ELSIF rolegate_wall.is_borrower(current_setting('role')::name) THEN
+        PERFORM pg_advisory_xact_lock(rolegate_wall.ddl_lock());
+        PERFORM rolegate_wall.unlock_ddl();
+    ELSE
+        PERFORM pg_advisory_xact_lock_shared(rolegate_wall.ddl_lock());
     END IF;
 END $$;
 
-CREATE EVENT TRIGGER rolegate_0_borrowed ON ddl_command_start EXECUTE FUNCTION rolegate_wall.on_borrowed_start();
+CREATE EVENT TRIGGER rolegate_0_turn ON ddl_command_start WHEN tag IN ('CREATE INDEX', 'DROP INDEX', 'ALTER TABLE')
+    EXECUTE FUNCTION rolegate_wall.on_turn();
+
+CREATE FUNCTION rolegate_wall.lend(key bytea, lent boolean) RETURNS name
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    login rolegate.principal;
+    borrower pg_catalog.name;
+BEGIN
+    PERFORM rolegate_wall.check_proxy(key, 'borrow');
+    SELECT * INTO STRICT login FROM rolegate.principal WHERE upstream = session_user;
+    borrower := format('%s_b%s', rolegate_wall.prefix(), login.id);
+    PERFORM rolegate_wall.act(login.account_id, format(
+        CASE WHEN lent THEN 'GRANT %I TO %I' ELSE 'REVOKE %I FROM %I' END, borrower, session_user));
+    RETURN borrower;
+END $$;
+
+-- It runs as its caller, since a SECURITY DEFINER function may not set the role.
+CREATE OR REPLACE FUNCTION rolegate.borrow(key bytea, for_transaction boolean) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM set_config('role', rolegate_wall.lend(key, true), for_transaction);
+    PERFORM rolegate_wall.lend(key, false);
+END $$;

@@ -6,8 +6,9 @@ LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit 
 BEGIN
     -- After SET CONSTRAINTS ALL IMMEDIATE this fires at once, before the object has its owner.
     IF current_setting('rolegate.wall', true) IS DISTINCT FROM 'on' THEN
-        PERFORM rolegate_wall.apply_rules(CASE WHEN NEW.relation IS NULL THEN 'pg_proc' ELSE 'pg_class' END::regclass,
-                                          coalesce(NEW.relation::oid, NEW.routine::oid));
+        PERFORM rolegate_wall.apply_rules(
+            session_user, CASE WHEN NEW.relation IS NULL THEN 'pg_proc' ELSE 'pg_class' END::regclass,
+            coalesce(NEW.relation::oid, NEW.routine::oid));
     END IF;
     RETURN NULL;
 END $$;

@@ -36,13 +36,14 @@ LANGUAGE sql STABLE AS $$
                   privileges, target, grantee)
 $$;
 
--- The ACLs of some relations and routines in one schema. Among adopted objects only Rolegate's roles are compared.
+-- The ACLs of some relations and routines in one schema. Among adopted objects only Rolegate's roles are compared,
+-- less the two that stand for PUBLIC on a function: see rolegate_wall.note_author.
 CREATE FUNCTION rolegate_wall.acl_drift(s rolegate.schema, d rolegate.database, relations oid[], routines oid[])
-RETURNS TABLE (problem text, repair text) LANGUAGE plpgsql STABLE
+RETURNS TABLE (problem text, repair text, owned_by name) LANGUAGE plpgsql STABLE
 SET jit = off SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off
 SET enable_hashjoin = off SET enable_mergejoin = off AS $$
 DECLARE
-    admin name := rolegate_wall.owner_role(d.admin_id, d.id);
+    admin pg_catalog.name := rolegate_wall.owner_role(d.admin_id, d.id);
 BEGIN
     RETURN QUERY
     WITH target AS MATERIALIZED (
@@ -63,7 +64,7 @@ BEGIN
         FROM unnest(routines) AS listed (oid) JOIN pg_proc p USING (oid)
         LEFT JOIN rolegate.object o ON o.routine = p.oid::regprocedure
     )
-    SELECT fix.problem, fix.repair
+    SELECT fix.problem, fix.repair, t.owner
     FROM target t
     CROSS JOIN LATERAL (
         SELECT grantee, wanted, string_agg(privilege, ', ' ORDER BY privilege) AS privileges
@@ -105,7 +106,7 @@ BEGIN
             ) AS entry (grantee, privilege, grantable, wanted)
             WHERE NOT d.adopted OR (
                 (grantee <> t.owner OR NOT rolegate_wall.is_stand_in(grantee))
-                AND rolegate_wall.is_ours(grantee)
+                AND rolegate_wall.is_ours(grantee) AND (t.kind <> 'FUNCTION' OR grantee !~ '_(a|direct)[0-9]+$')
                 AND (NOT s.read_only OR grantee ~ format('_o[0-9]+_%s$', d.id)))
             GROUP BY grantee, privilege, grantable HAVING bool_or(wanted) = bool_and(wanted)
         ) AS differing
@@ -122,7 +123,9 @@ END $$;
 CREATE FUNCTION rolegate_wall.schema_acl_drift(s rolegate.schema, d rolegate.database)
 RETURNS TABLE (problem text, repair text) LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    everyone name := rolegate_wall.account_role(d.account_id);
+    everyone pg_catalog.name := rolegate_wall.account_role(d.account_id);
+    -- PostgreSQL leaves a schema off the search path of a role that lacks USAGE, and definitions are printed by that path.
+    reader pg_catalog.name := rolegate_wall.prefix() || '_reader';
 BEGIN
     RETURN QUERY
     SELECT fix.problem, fix.repair
@@ -132,11 +135,11 @@ BEGIN
         FROM (
             SELECT rolegate_wall.grantee_name(a.grantee), a.privilege_type, a.is_grantable, false
             FROM aclexplode(coalesce(n.nspacl, acldefault('n', n.nspowner))) a
-            UNION ALL VALUES (everyone, 'USAGE', false, true),
+            UNION ALL VALUES (everyone, 'USAGE', false, true), (reader, 'USAGE', false, true),
                              (pg_get_userbyid(n.nspowner), 'USAGE', false, true),
                              (pg_get_userbyid(n.nspowner), 'CREATE', false, true)
         ) AS entry (grantee, privilege, grantable, wanted)
-        WHERE NOT d.adopted OR grantee = everyone
+        WHERE NOT d.adopted OR grantee IN (everyone, reader)
            OR NOT s.read_only AND rolegate_wall.is_ours(grantee) AND NOT rolegate_wall.is_stand_in(grantee)
         GROUP BY grantee, privilege, grantable HAVING bool_or(wanted) = bool_and(wanted)
     ) AS change
@@ -146,33 +149,39 @@ BEGIN
     ORDER BY change.wanted;
 END $$;
 
+CREATE FUNCTION rolegate_wall.anchoring(role name) RETURNS text LANGUAGE sql STABLE
+RETURN format('CREATE OR REPLACE FUNCTION rolegate_anchor.%1$I() RETURNS void LANGUAGE sql AS '''';
+               ALTER FUNCTION rolegate_anchor.%1$I() OWNER TO %1$I', role);
+
 -- Owners and keys. These come first, because the right ACL depends on both.
 CREATE FUNCTION rolegate_wall.ownership_drift(database bigint) RETURNS TABLE (problem text, repair text)
-LANGUAGE plpgsql STABLE
+LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET jit = off SET plan_cache_mode = force_generic_plan SET enable_seqscan = off
 SET enable_bitmapscan = off SET enable_hashjoin = off SET enable_mergejoin = off AS $$
 DECLARE
     d rolegate.database;
     s rolegate.schema;
-    namespace oid;
+    namespace pg_catalog.oid;
 BEGIN
     SELECT * INTO d FROM rolegate.database known WHERE id = database;
 
     -- REASSIGN OWNED fires no event trigger. It fails for a role that owns something which it can't hand over.
     RETURN QUERY
-    SELECT format('%s has no anchor', p.upstream),
-           format('CREATE OR REPLACE FUNCTION rolegate_anchor.%1$I() RETURNS void LANGUAGE sql AS '''';
-                   ALTER FUNCTION rolegate_anchor.%1$I() OWNER TO %1$I', p.upstream)
+    SELECT format('%s has no anchor', p.upstream), rolegate_wall.anchoring(p.upstream)
     FROM rolegate.principal p
-    WHERE p.account_id = d.account_id AND p.database_id = d.id AND to_regrole(quote_ident(p.upstream)) IS NOT NULL
-      AND p.kind IN ('owner', 'schema_owner') AND NOT p.details ? 'original'
-      -- An owner role without members is on its way out.
-      AND (p.kind = 'schema_owner' OR EXISTS (
-          SELECT FROM pg_auth_members m WHERE m.roleid = to_regrole(quote_ident(p.upstream)) OFFSET 0))
+    WHERE p.account_id = d.account_id AND to_regrole(quote_ident(p.upstream)) IS NOT NULL
+      AND (p.kind = 'role' OR p.kind IN ('owner', 'schema_owner') AND p.database_id = d.id)
+      -- A role that has no other member than the steward is on its way out.
+      AND (p.kind = 'schema_owner' OR p.id = d.admin_id OR EXISTS (
+          SELECT FROM pg_auth_members m WHERE m.roleid = to_regrole(quote_ident(p.upstream)) OFFSET 1))
       AND NOT EXISTS (
           SELECT FROM pg_proc f
           WHERE f.proname = p.upstream AND f.pronamespace = 'rolegate_anchor'::regnamespace
             AND pg_get_userbyid(f.proowner) = p.upstream OFFSET 0);
+
+    IF d.adopted THEN
+        RETURN QUERY SELECT * FROM rolegate_wall.confinement_drift(d);
+    END IF;
 
     FOR s IN SELECT * FROM rolegate.schema known WHERE database_id = database LOOP
         namespace := rolegate_wall.namespace(s.upstream);
@@ -208,22 +217,24 @@ BEGIN
                 SELECT FROM rolegate.object o WHERE o.routine = m.object::regprocedure OFFSET 0) END
         UNION ALL
         SELECT format('%s is owned by %s, not by %s', pg_describe_object(class, object, 0), owner, rightful),
-               rolegate_wall.giving(class, object, rightful)
+               CASE WHEN rolegate_wall.stewards_for(d.account_id, owner)
+                    THEN format('SELECT rolegate_wall.give(%s, %s, %L)', class, object, rightful)
+                    ELSE rolegate_wall.giving(class, object, rightful) END
         FROM doubtful WHERE rightful <> owner;
     END LOOP;
 END $$;
 
 -- Privileges. A row without a `problem` is tidying that isn't worth a report.
 CREATE FUNCTION rolegate_wall.grant_drift(database bigint) RETURNS TABLE (problem text, repair text)
-LANGUAGE plpgsql STABLE
+LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET jit = off SET plan_cache_mode = force_generic_plan SET enable_seqscan = off
 SET enable_bitmapscan = off SET enable_hashjoin = off SET enable_mergejoin = off AS $$
 DECLARE
     d rolegate.database;
     s rolegate.schema;
-    builders name := rolegate_wall.schema_owner(database);
-    relations oid[];
-    routines oid[];
+    builders pg_catalog.name := rolegate_wall.schema_owner(database);
+    relations pg_catalog.oid[];
+    routines pg_catalog.oid[];
 BEGIN
     SELECT * INTO d FROM rolegate.database known WHERE id = database;
 
@@ -238,11 +249,13 @@ BEGIN
     RETURN QUERY
     SELECT CASE WHEN NOT rolegate_wall.has_rights_of(upstream, builders)
                 THEN format('%s is not a member of %s', upstream, builders) END,
-           format(CASE WHEN builds THEN 'GRANT %I TO %I' ELSE 'REVOKE %I FROM %I' END, builders, upstream)
+           CASE WHEN builds THEN format('GRANT %I TO %I', builders, upstream)
+                WHEN current_setting('server_version_num')::integer < 160000 THEN format('REVOKE %I FROM %I', builders, upstream)
+                ELSE format('REVOKE %I FROM %I GRANTED BY %s', builders, upstream, grantor::regrole) END
     FROM (
         SELECT p.upstream,
-               EXISTS (SELECT FROM pg_auth_members m
-                       WHERE m.member = role AND m.roleid = to_regrole(quote_ident(builders))) AS member,
+               (SELECT m.grantor FROM pg_auth_members m
+                WHERE m.member = role AND m.roleid = to_regrole(quote_ident(builders)) LIMIT 1) AS grantor,
                EXISTS (SELECT FROM rolegate.rule r
                        WHERE r.database_id = d.id AND r.object_key IS NULL AND r.object_type = 'DATABASE'
                          AND r.grantee = p.upstream AND r.privilege ~ '^(CREATE|DROP|ALL)' OFFSET 0)
@@ -255,7 +268,7 @@ BEGIN
           AND role IS NOT NULL
         OFFSET 0
     ) AS owners
-    WHERE builds <> member;
+    WHERE builds <> (grantor IS NOT NULL);
 
     IF d.adopted THEN
         RETURN QUERY SELECT * FROM rolegate_wall.stand_in_drift(d);
@@ -267,7 +280,10 @@ BEGIN
         INTO relations, routines FROM rolegate_wall.contents(rolegate_wall.namespace(s.upstream));
         RETURN QUERY SELECT * FROM rolegate_wall.schema_acl_drift(s, d);
         CONTINUE WHEN relations IS NULL AND routines IS NULL;
-        RETURN QUERY SELECT * FROM rolegate_wall.acl_drift(s, d, relations, routines);
+        RETURN QUERY
+        SELECT fix.problem, CASE WHEN rolegate_wall.stewards_for(d.account_id, fix.owned_by)
+                                 THEN rolegate_wall.acting(d.account_id, fix.repair) ELSE fix.repair END
+        FROM rolegate_wall.acl_drift(s, d, relations, routines) fix;
         -- The policy has no column privileges.
         RETURN QUERY
         SELECT fix.*
@@ -281,14 +297,20 @@ BEGIN
 END $$;
 
 -- Run repairs, and return the errors of those that had to be left for later. One that waits on a client doesn't
--- hold up the others, and only the first wait is a long one.
-CREATE FUNCTION rolegate_wall.repair(statements text[], patience text) RETURNS text[] LANGUAGE plpgsql
-SET search_path = pg_catalog, pg_temp SET rolegate.wall = on SET lock_timeout = 0 AS $$
+-- hold up the others, and only the first wait is a long one. It has no rights but its caller's.
+--
+-- Releases that know no steward call `repair`. They must find none, or they would put their own roles back.
+CREATE FUNCTION rolegate_wall.run_repairs(statements text[], patience text) RETURNS text[] LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp SET rolegate.wall = on SET lock_timeout = 0
+SET session_replication_role = origin AS $$
 DECLARE
-    postponed text[] := '{}';
-    statement text;
+    postponed pg_catalog.text[] := '{}';
+    statement pg_catalog.text;
 BEGIN
     PERFORM set_config('lock_timeout', patience, true);
+    -- An adopted database may have event triggers of its own, which write to tables that tenants can add triggers to.
+    PERFORM set_config('session_replication_role', 'replica', true) FROM rolegate.database
+    WHERE upstream = current_database() AND NOT translated AND adopted LIMIT 1;
     FOREACH statement IN ARRAY statements LOOP
         BEGIN
             EXECUTE statement;
@@ -298,7 +320,8 @@ BEGIN
                 PERFORM set_config('lock_timeout', '5ms', true);
             -- Another session changed or dropped the object meanwhile ("tuple concurrently updated" is XX000).
             WHEN internal_error OR undefined_table OR undefined_function OR undefined_object OR invalid_schema_name
-                OR unique_violation OR dependent_objects_still_exist OR invalid_grant_operation THEN
+                OR unique_violation OR dependent_objects_still_exist OR invalid_grant_operation
+                OR serialization_failure THEN
                 postponed := postponed || sqlerrm;
         END;
     END LOOP;

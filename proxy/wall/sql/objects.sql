@@ -20,21 +20,22 @@ LANGUAGE sql STABLE RETURN to_regnamespace(quote_ident(schema))::oid;
 -- Being STABLE, this sees what its caller sees: from a STABLE event trigger, the owner before the command ran.
 CREATE FUNCTION rolegate_wall.owner_of(class oid, object oid) RETURNS name LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    owner oid;
+    owner pg_catalog.oid;
 BEGIN
-    CASE class::regclass::text
-        WHEN 'pg_class' THEN SELECT relowner INTO owner FROM pg_class WHERE oid = object;
-        WHEN 'pg_proc' THEN SELECT proowner INTO owner FROM pg_proc WHERE oid = object;
-        WHEN 'pg_type' THEN SELECT typowner INTO owner FROM pg_type WHERE oid = object;
-        WHEN 'pg_namespace' THEN SELECT nspowner INTO owner FROM pg_namespace WHERE oid = object;
-        WHEN 'pg_collation' THEN SELECT collowner INTO owner FROM pg_collation WHERE oid = object;
-        WHEN 'pg_conversion' THEN SELECT conowner INTO owner FROM pg_conversion WHERE oid = object;
-        WHEN 'pg_operator' THEN SELECT oprowner INTO owner FROM pg_operator WHERE oid = object;
-        WHEN 'pg_opclass' THEN SELECT opcowner INTO owner FROM pg_opclass WHERE oid = object;
-        WHEN 'pg_opfamily' THEN SELECT opfowner INTO owner FROM pg_opfamily WHERE oid = object;
-        WHEN 'pg_statistic_ext' THEN SELECT stxowner INTO owner FROM pg_statistic_ext WHERE oid = object;
-        WHEN 'pg_ts_config' THEN SELECT cfgowner INTO owner FROM pg_ts_config WHERE oid = object;
-        WHEN 'pg_ts_dict' THEN SELECT dictowner INTO owner FROM pg_ts_dict WHERE oid = object;
+    CASE class
+        WHEN 'pg_class'::regclass THEN SELECT relowner INTO owner FROM pg_class WHERE oid = object;
+        WHEN 'pg_proc'::regclass THEN SELECT proowner INTO owner FROM pg_proc WHERE oid = object;
+        WHEN 'pg_type'::regclass THEN SELECT typowner INTO owner FROM pg_type WHERE oid = object;
+        WHEN 'pg_namespace'::regclass THEN SELECT nspowner INTO owner FROM pg_namespace WHERE oid = object;
+        WHEN 'pg_collation'::regclass THEN SELECT collowner INTO owner FROM pg_collation WHERE oid = object;
+        WHEN 'pg_conversion'::regclass THEN SELECT conowner INTO owner FROM pg_conversion WHERE oid = object;
+        WHEN 'pg_operator'::regclass THEN SELECT oprowner INTO owner FROM pg_operator WHERE oid = object;
+        WHEN 'pg_opclass'::regclass THEN SELECT opcowner INTO owner FROM pg_opclass WHERE oid = object;
+        WHEN 'pg_opfamily'::regclass THEN SELECT opfowner INTO owner FROM pg_opfamily WHERE oid = object;
+        WHEN 'pg_statistic_ext'::regclass THEN SELECT stxowner INTO owner FROM pg_statistic_ext WHERE oid = object;
+        WHEN 'pg_ts_config'::regclass THEN SELECT cfgowner INTO owner FROM pg_ts_config WHERE oid = object;
+        WHEN 'pg_ts_dict'::regclass THEN SELECT dictowner INTO owner FROM pg_ts_dict WHERE oid = object;
+        WHEN 'pg_largeobject'::regclass THEN SELECT lomowner INTO owner FROM pg_largeobject_metadata WHERE oid = object;
         ELSE NULL;
     END CASE;
     RETURN pg_get_userbyid(owner);
@@ -73,7 +74,7 @@ $$;
 CREATE FUNCTION rolegate_wall.reaches_out(class oid, object oid, database bigint) RETURNS boolean
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    body text;
+    body pg_catalog.text;
 BEGIN
     IF class = 'pg_proc'::regclass THEN
         SELECT prosrc || coalesce(proconfig::text, '') INTO body FROM pg_proc WHERE oid = object AND prosecdef;
@@ -86,37 +87,6 @@ BEGIN
     RETURN EXISTS (
         SELECT FROM rolegate_wall.uses(class, object) u
         WHERE u.schema ~ format('^rg_(?!%s_)[0-9]+_[0-9a-f]{16}$', database));
-END $$;
-
--- Whether somebody else's code can run with the rights of the object's owner. PostgreSQL takes on a table's owner to
--- build its indexes and to carry out its foreign keys' actions.
-CREATE FUNCTION rolegate_wall.runs_as_owner(class oid, object oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
-BEGIN
-    RETURN class = 'pg_proc'::regclass OR class = 'pg_class'::regclass AND (
-        EXISTS (SELECT FROM pg_rewrite WHERE ev_class = object)
-        -- An index on a parent is built as each partition's owner, and a parent's foreign key writes to them as its own.
-        OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = object)
-        OR EXISTS (SELECT FROM pg_inherits WHERE inhparent = object)
-        -- Tenant functions, and operators and types, which can hold some or be given some later. An enum can't.
-        OR EXISTS (
-            SELECT FROM (SELECT class, object
-                         UNION ALL SELECT classid, objid FROM pg_depend
-                         WHERE refclassid = class AND refobjid = object AND deptype IN ('a', 'i')) part (classid, objid),
-                 LATERAL (SELECT * FROM pg_depend WHERE classid = part.classid AND objid = part.objid OFFSET 0) d
-            WHERE d.refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass, 'pg_type'::regclass)
-              AND NOT EXISTS (
-                  SELECT FROM pg_type t WHERE d.refclassid = 'pg_type'::regclass AND t.oid = d.refobjid
-                  AND (t.typtype = 'e' OR (SELECT typtype FROM pg_type WHERE oid = t.typelem) = 'e') OFFSET 0)
-              AND NOT EXISTS (
-                  SELECT FROM pg_depend e WHERE e.classid = d.refclassid AND e.objid = d.refobjid AND e.deptype = 'e' OFFSET 0))
-        -- Built-ins that run a query or open a large object. pg_depend doesn't record built-ins.
-        OR EXISTS (
-            SELECT FROM (SELECT adbin::text FROM pg_attrdef WHERE adrelid = object
-                         UNION ALL SELECT conbin::text FROM pg_constraint WHERE conrelid = object
-                         UNION ALL SELECT tgqual::text FROM pg_trigger WHERE tgrelid = object) AS code (tree),
-                 regexp_matches(tree, ':funcid ([0-9]+)', 'g') AS called,
-                 LATERAL (SELECT proname FROM pg_proc WHERE oid = called[1]::oid OFFSET 0) p
-            WHERE p.proname ~ '_to_xml|^lo_|^(ts_stat|ts_rewrite|setval)$'));
 END $$;
 
 -- The upstream role that owns an object on behalf of `role`.
@@ -141,6 +111,10 @@ BEGIN
         RETURN rolegate_wall.owner_role(holder.id, d.id);
     ELSIF d.adopted AND NOT rolegate_wall.is_ours(owner) THEN
         RETURN owner;
+    -- EXPLAIN ANALYZE of a CREATE fires no event trigger, and may leave the login as the owner. Every user holds PUBLIC.
+    ELSIF rolegate_wall.is_ours(owner) AND rolegate_wall.runs_as_owner(class, object) THEN
+        RETURN (SELECT upstream FROM rolegate.principal
+                WHERE account_id = d.account_id AND database_id = d.id AND kind = 'owner' AND name = 'public');
     END IF;
     RETURN rolegate_wall.owner_role(d.admin_id, d.id);
 END $$;
@@ -169,6 +143,8 @@ CREATE FUNCTION rolegate_wall.announce(database bigint) RETURNS void LANGUAGE pl
 BEGIN
     PERFORM set_config('rolegate.ddl', 'on', true);
     IF database IS NOT NULL THEN
+        -- The change must not commit between a borrowed statement's verdict and its run: see borrowing.sql.
+        PERFORM pg_advisory_xact_lock_shared(rolegate_wall.ddl_lock()) WHERE rolegate_wall.is_ours(session_user);
         PERFORM pg_notify(rolegate.channel(), database::text);
     END IF;
 END $$;

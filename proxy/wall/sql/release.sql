@@ -8,25 +8,75 @@ CREATE FUNCTION rolegate_wall.existing_role(VARIADIC candidates name[]) RETURNS 
     ORDER BY position LIMIT 1
 $$;
 
--- Give one object back. What was made through the proxy goes to its schema's original owner.
+-- Who gets an object. What was made through the proxy goes to its maker's login, or to its schema's original owner.
+CREATE FUNCTION rolegate_wall.heir_of(class oid, object oid, s rolegate.schema) RETURNS name LANGUAGE sql STABLE AS $$
+    SELECT rolegate_wall.existing_role(
+        rolegate_wall.original_of(rolegate_wall.owner_of(class, object)),
+        (SELECT original_owner FROM rolegate.object known
+         WHERE class = 'pg_class'::regclass AND relation = object::regclass
+            OR class = 'pg_proc'::regclass AND routine = object::regprocedure),
+        nullif(s.original_owner, 'pg_database_owner'))
+$$;
+
+-- The tenant code that release would let run with more rights than its author had. A function runs as the owner of any
+-- table that uses it, so one heir who is stronger than the account is enough.
+CREATE FUNCTION rolegate_wall.unaccepted_code(database bigint) RETURNS SETOF text
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    WITH member AS MATERIALIZED (
+        SELECT m.class, m.object, rolegate_wall.heir_of(m.class, m.object, s) AS heir
+        FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) m
+        WHERE s.database_id = database AND NOT s.read_only AND rolegate_wall.is_ours(rolegate_wall.owner_of(m.class, m.object))
+    ), authored AS MATERIALIZED (
+        SELECT m.class, m.object, m.heir, bool_or(a.limited) AS limited
+        FROM rolegate.authored a JOIN member m ON m.object = coalesce(a.relation::oid, a.routine::oid, a.type::oid)
+        GROUP BY m.class, m.object, m.heir
+    )
+    SELECT format('%s, to %I', pg_describe_object(class, object, 0), heir)
+    FROM authored
+    WHERE (limited OR EXISTS (SELECT FROM (SELECT DISTINCT heir FROM member OFFSET 0) AS heirs
+                              WHERE rolegate_wall.outranks(heirs.heir, database)))
+      AND (class = 'pg_proc'::regclass OR class = 'pg_class'::regclass AND EXISTS (SELECT FROM pg_rewrite WHERE ev_class = object)
+           OR EXISTS (SELECT FROM rolegate_wall.code_in(class, object, '{definition,query,write}')))
+    ORDER BY 1
+$$;
+
+-- The operator has read that code, and takes it on.
+CREATE FUNCTION rolegate_wall.accept_code(database bigint) RETURNS void LANGUAGE sql AS $$
+    DELETE FROM rolegate.authored
+    WHERE coalesce(relation::oid, routine::oid, type::oid) IN (
+        SELECT m.object FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) m
+        WHERE s.database_id = database AND NOT s.read_only)
+$$;
+
 CREATE FUNCTION rolegate_wall.give_back(schema_key bigint, class oid, object oid) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     s rolegate.schema;
     o rolegate.object;
-    owner name := rolegate_wall.owner_of(class, object);
-    holder name;
-    word text := CASE class WHEN 'pg_proc'::regclass THEN 'ROUTINE' ELSE 'TABLE' END;
+    owner pg_catalog.name := rolegate_wall.owner_of(class, object);
+    holder pg_catalog.name;
+    word pg_catalog.text := CASE class WHEN 'pg_proc'::regclass THEN 'ROUTINE' ELSE 'TABLE' END;
 BEGIN
     SELECT * INTO s FROM rolegate.schema known WHERE key = schema_key;
     SELECT * INTO o FROM rolegate.object known
     WHERE class = 'pg_class'::regclass AND relation = object::regclass
        OR class = 'pg_proc'::regclass AND routine = object::regprocedure;
     IF NOT s.read_only AND rolegate_wall.is_ours(owner) AND NOT rolegate_wall.follows(class, object) THEN
-        EXECUTE rolegate_wall.giving(class, object, rolegate_wall.existing_role(
-            rolegate_wall.original_of(owner), o.original_owner, nullif(s.original_owner, 'pg_database_owner')));
+        EXECUTE rolegate_wall.giving(class, object, rolegate_wall.heir_of(class, object, s));
+        -- The statement goes by name, and the name may have passed to another object while it waited for its lock.
+        IF rolegate_wall.is_ours(rolegate_wall.owner_of(class, object)) THEN
+            RAISE serialization_failure USING MESSAGE = 'could not serialize access due to concurrent DDL';
+        END IF;
     END IF;
+    DELETE FROM rolegate.authored WHERE relation = object::regclass OR routine = object::regprocedure OR type = object::regtype;
     IF o.key IS NULL THEN
         RETURN;
+    END IF;
+    IF NOT s.read_only AND EXISTS (
+        SELECT FROM pg_proc, aclexplode(proacl) a WHERE oid = o.routine AND a.grantee = to_regrole(rolegate_wall.direct_role()))
+    THEN
+        EXECUTE format('GRANT EXECUTE ON ROUTINE %1$s TO PUBLIC; REVOKE ALL ON ROUTINE %1$s FROM %2$I, %3$I',
+                       o.routine, rolegate_wall.direct_role(),
+                       (SELECT rolegate_wall.account_role(account_id) FROM rolegate.database WHERE id = s.database_id));
     END IF;
     FOR holder IN
         SELECT DISTINCT p.upstream
@@ -40,7 +90,8 @@ BEGIN
     IF NOT o.had_acl THEN
         UPDATE pg_class SET relacl = NULL
         WHERE oid = o.relation AND relacl = acldefault(CASE relkind WHEN 'S' THEN 's' ELSE 'r' END::"char", relowner);
-        UPDATE pg_proc SET proacl = NULL WHERE oid = o.routine AND proacl = acldefault('f', proowner);
+        UPDATE pg_proc SET proacl = NULL
+        WHERE oid = o.routine AND proacl::text[] @> acldefault('f', proowner)::text[] AND cardinality(proacl) = 2;
     END IF;
     IF NOT EXISTS (SELECT FROM rolegate.schema known WHERE upstream = s.upstream AND key <> s.key) THEN
         DELETE FROM rolegate.object known WHERE key = o.key;
@@ -50,8 +101,8 @@ END $$;
 CREATE FUNCTION rolegate_wall.give_back_schema(schema_key bigint) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     s rolegate.schema;
-    holder name;
-    owner name;
+    holder pg_catalog.name;
+    owner pg_catalog.name;
 BEGIN
     DELETE FROM rolegate.schema known WHERE key = schema_key RETURNING * INTO s;
     owner := rolegate_wall.owner_of('pg_namespace'::regclass, rolegate_wall.namespace(s.upstream));
@@ -67,20 +118,23 @@ BEGIN
     LOOP
         EXECUTE format('REVOKE ALL ON SCHEMA %I FROM %I CASCADE', s.upstream, holder);
     END LOOP;
+    IF rolegate_wall.namespace(s.upstream) IS NOT NULL AND NOT EXISTS (SELECT FROM rolegate.schema WHERE upstream = s.upstream) THEN
+        EXECUTE format('REVOKE ALL ON SCHEMA %I FROM %I', s.upstream, rolegate_wall.prefix() || '_reader');
+    END IF;
     UPDATE pg_namespace SET nspacl = NULL WHERE nspname = s.upstream AND NOT s.had_acl AND nspacl = acldefault('n', nspowner);
 END $$;
 
 -- Drop a stand-in once its schemas are given back. It may still own what has been moved out of them.
 CREATE FUNCTION rolegate_wall.dismiss(role name) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-    PERFORM rolegate_wall.vacate(role, rolegate_wall.existing_role(rolegate_wall.original_of(role)), NULL);
+    PERFORM rolegate_wall.vacate(role, rolegate_wall.existing_role(rolegate_wall.original_of(role)));
     EXECUTE format('DROP ROLE IF EXISTS %I', role);
     DELETE FROM rolegate.principal WHERE upstream = role;
 END $$;
 
 -- The steps that release a database, in five rounds. A round starts only when the one before is complete.
 CREATE FUNCTION rolegate_wall.restitution(database bigint, round integer) RETURNS TABLE (problem text, repair text)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
     (SELECT NULL, format('SELECT rolegate_wall.give_back(%s, %s, %s)', s.key, member.class, member.object)
      FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) member
      -- Views go first: they can read their tables as the original owner, but not as a stand-in that has let them go.

@@ -17,20 +17,28 @@ LANGUAGE sql IMMUTABLE RETURN starts_with(role, rolegate_wall.prefix() || '_');
 
 -- A stand-in owns adopted objects for their original owner. See adoption.sql.
 CREATE FUNCTION rolegate_wall.is_stand_in(role name) RETURNS boolean
-LANGUAGE sql IMMUTABLE RETURN starts_with(role, rolegate_wall.prefix() || '_s');
+LANGUAGE sql IMMUTABLE RETURN role ~ ('^' || rolegate_wall.prefix() || '_s[0-9]');
+
+CREATE FUNCTION rolegate_wall.is_borrower(role name) RETURNS boolean
+LANGUAGE sql IMMUTABLE RETURN role ~ ('^' || rolegate_wall.prefix() || '_b[0-9]');
 
 CREATE FUNCTION rolegate_wall.has_rights_of(subject name, role name) RETURNS boolean
 LANGUAGE sql STABLE RETURN coalesce(pg_has_role(subject, to_regrole(quote_ident(role))::oid, 'USAGE'), false);
 
 CREATE FUNCTION rolegate_wall.is_superuser(role name) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN EXISTS (SELECT FROM pg_authid WHERE rolname = role AND rolsuper);
+    RETURN EXISTS (SELECT FROM pg_roles WHERE rolname = role AND rolsuper);
 END $$;
 
--- Whether the policy binds `actor`. It doesn't bind direct connections, or their SECURITY DEFINER code.
+-- Whether the policy binds `actor`. It doesn't bind direct connections, their SECURITY DEFINER code, or a steward.
 CREATE FUNCTION rolegate_wall.is_bound(actor name) RETURNS boolean
 LANGUAGE sql STABLE
-RETURN rolegate_wall.is_ours(session_user) AND rolegate_wall.is_ours(actor);
+RETURN rolegate_wall.is_ours(session_user) AND rolegate_wall.is_ours(actor)
+    AND actor !~ ('^' || rolegate_wall.prefix() || '_k[0-9]');
+
+-- The roles of proxy/trust, which serve every account.
+CREATE FUNCTION rolegate_wall.is_service(role name) RETURNS boolean
+LANGUAGE sql IMMUTABLE RETURN role ~ ('^' || rolegate_wall.prefix() || '_[a-z]+$');
 
 CREATE FUNCTION rolegate_wall.refuse(what text, hint text DEFAULT NULL) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
@@ -54,7 +62,7 @@ END $$;
 CREATE FUNCTION rolegate_wall.creator(actor name, OUT id bigint, OUT name text, OUT account_id bigint, OUT subject name)
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    claimed text := split_part(current_setting('rolegate.role', true), ' ', 1);
+    claimed pg_catalog.text := split_part(current_setting('rolegate.role', true), ' ', 1);
 BEGIN
     SELECT p.id, p.name, p.account_id, p.upstream INTO id, name, account_id, subject
     FROM rolegate.principal p WHERE p.upstream = actor AND p.kind IN ('role', 'owner');
@@ -78,7 +86,7 @@ END $$;
 
 CREATE FUNCTION rolegate_wall.refuse_if_restricted() RETURNS void LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    account text;
+    account pg_catalog.text;
 BEGIN
     SELECT d.account_name INTO account
     FROM rolegate.principal p JOIN rolegate.database d USING (account_id)

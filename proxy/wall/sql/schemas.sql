@@ -6,27 +6,40 @@ LANGUAGE sql STABLE
 RETURN CASE WHEN d.translated THEN format('rg_%s_%s', d.id, left(encode(sha256(convert_to(schema, 'UTF8')), 'hex'), 16))
             ELSE schema END::name;
 
+-- The statements that make a schema the account's.
+CREATE FUNCTION rolegate_wall.taking_schema(d rolegate.database, upstream name) RETURNS text LANGUAGE sql STABLE
+RETURN format('ALTER SCHEMA %1$I OWNER TO %2$I; GRANT USAGE ON SCHEMA %1$I TO %3$I, %4$I', upstream,
+              rolegate_wall.schema_owner(d.id), rolegate_wall.account_role(d.account_id), rolegate_wall.prefix() || '_reader');
+
+CREATE FUNCTION rolegate_wall.record_schema(d rolegate.database, schema text, owner bigint) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO rolegate.schema (upstream, database_id, name, owner_id)
+    VALUES (rolegate_wall.upstream_schema(d, schema), d.id, schema, owner);
+    PERFORM rolegate_wall.announce(d.id);
+END $$;
+
+-- For an administrative connection. The schema may be there already, as `public` is in a new upstream database.
 CREATE FUNCTION rolegate_wall.add_schema(database bigint, schema text, owner bigint) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET rolegate.wall = on AS $$
 DECLARE
     d rolegate.database;
-    upstream name;
+    upstream pg_catalog.name;
 BEGIN
     SELECT * INTO d FROM rolegate.database known WHERE id = database;
     upstream := rolegate_wall.upstream_schema(d, schema);
     IF rolegate_wall.namespace(upstream) IS NULL THEN
         EXECUTE format('CREATE SCHEMA %I', upstream);
     END IF;
-    EXECUTE format('ALTER SCHEMA %1$I OWNER TO %2$I; GRANT USAGE ON SCHEMA %1$I TO %3$I',
-                   upstream, rolegate_wall.schema_owner(d.id), rolegate_wall.account_role(d.account_id));
-    INSERT INTO rolegate.schema (upstream, database_id, name, owner_id) VALUES (upstream, d.id, schema, owner);
-    PERFORM rolegate_wall.announce(d.id);
+    EXECUTE rolegate_wall.taking_schema(d, upstream);
+    PERFORM rolegate_wall.record_schema(d, schema, owner);
 END $$;
 
--- After a command on a schema. `previous` is its name before the command.
-CREATE FUNCTION rolegate_wall.settle_schema(actor name, namespace oid, previous name) RETURNS void LANGUAGE plpgsql AS $$
+-- After a command on a schema. `previous` is its name before the command. Returns what is left to a direct connection.
+CREATE FUNCTION rolegate_wall.settle_schema(actor name, namespace oid, previous name) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
-    schema name := (SELECT nspname FROM pg_namespace WHERE oid = namespace);
+    d rolegate.database;
+    schema pg_catalog.name := (SELECT nspname FROM pg_namespace WHERE oid = namespace);
 BEGIN
     IF rolegate_wall.is_bound(actor) THEN
         IF NOT EXISTS (
@@ -39,15 +52,18 @@ BEGIN
         UPDATE rolegate.schema known SET upstream = schema, name = schema WHERE upstream = previous AND name = previous;
     ELSIF previous IS NULL AND schema !~ '^rolegate(_|$)' THEN
         -- Everything in a dedicated database is its account's.
-        PERFORM rolegate_wall.add_schema(id, schema, admin_id) FROM rolegate.database known
-        WHERE upstream = current_database() AND NOT translated AND NOT adopted;
+        FOR d IN SELECT * FROM rolegate.database WHERE upstream = current_database() AND NOT translated AND NOT adopted LOOP
+            PERFORM rolegate_wall.record_schema(d, schema, d.admin_id);
+            RETURN rolegate_wall.taking_schema(d, schema::name);
+        END LOOP;
     END IF;
     PERFORM rolegate_wall.announce(database_id) FROM rolegate.schema known WHERE upstream = schema;
+    RETURN NULL;
 END $$;
 
 CREATE FUNCTION rolegate_wall.session_database() RETURNS rolegate.database LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    claimed text := current_setting('rolegate.database', true);
+    claimed pg_catalog.text := current_setting('rolegate.database', true);
     d rolegate.database;
 BEGIN
     IF claimed ~ '^[0-9]{1,18}$' THEN
@@ -61,29 +77,16 @@ BEGIN
     RETURN d;
 END $$;
 
-CREATE FUNCTION rolegate_wall.check_schema_name(schema text) RETURNS void LANGUAGE plpgsql IMMUTABLE AS $$
+CREATE FUNCTION rolegate_wall.check_schema_name(d rolegate.database, schema text) RETURNS void LANGUAGE plpgsql STABLE AS $$
 BEGIN
     IF schema IS NULL OR schema = '' OR octet_length(schema) > 63 THEN
         RAISE invalid_name USING MESSAGE = 'a schema''s name has 1 to 63 bytes';
     ELSIF schema ~ '^(pg_|rolegate(_|$)|rg:)' THEN
         RAISE reserved_name USING MESSAGE = format('unacceptable schema name "%s"', schema),
             DETAIL = 'Names that start with "pg_", "rolegate_" or "rg:", and "rolegate", are reserved.';
-    END IF;
-END $$;
-
--- A role that comes to own something needs rights on the schemas, to index or rename it.
-CREATE FUNCTION rolegate_wall.let_build(role bigint, database bigint) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    holder name := rolegate_wall.owner_role(role, database);
-BEGIN
-    -- A role from this same transaction doesn't exist upstream yet, and becomes a member at commit.
-    IF to_regrole(quote_ident(holder)) IS NOT NULL
-       AND NOT rolegate_wall.has_rights_of(holder, rolegate_wall.schema_owner(database)) THEN
-        BEGIN
-            EXECUTE format('GRANT %I TO %I', rolegate_wall.schema_owner(database), holder);
-        EXCEPTION WHEN unique_violation THEN
-            NULL;  -- Another session has just done the same.
-        END;
+    ELSIF d.adopted AND rolegate_wall.namespace(schema::name) IS NULL AND rolegate_wall.is_on_others_path(d, schema::name) THEN
+        RAISE reserved_name USING MESSAGE = format('unacceptable schema name "%s"', schema),
+            DETAIL = 'It would be on the search path of others who connect to the upstream database.';
     END IF;
 END $$;
 
@@ -91,12 +94,12 @@ CREATE OR REPLACE FUNCTION rolegate.create_schema(name text, if_not_exists boole
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     d rolegate.database := rolegate_wall.session_database();
-    maker record := rolegate_wall.creator(session_user);
+    maker pg_catalog.record := rolegate_wall.creator(session_user);
 BEGIN
     IF NOT rolegate_wall.holds(maker.subject, d.id, '{CREATE SCHEMA}') THEN
         PERFORM rolegate_wall.refuse(format('role "%s" lacks CREATE SCHEMA on database %s', maker.name, d.name));
     END IF;
-    PERFORM rolegate_wall.check_schema_name(name);
+    PERFORM rolegate_wall.check_schema_name(d, name);
     IF name = 'information_schema' OR rolegate_wall.namespace(rolegate_wall.upstream_schema(d, name)) IS NOT NULL THEN
         IF NOT if_not_exists THEN
             RAISE duplicate_schema USING MESSAGE = format('schema "%s" already exists', name);
@@ -104,12 +107,14 @@ BEGIN
         RAISE NOTICE USING ERRCODE = 'duplicate_schema', MESSAGE = format('schema "%s" already exists, skipping', name);
         RETURN;
     END IF;
-    PERFORM rolegate_wall.add_schema(d.id, name, coalesce(owner, maker.id));
-    PERFORM rolegate_wall.let_build(coalesce(owner, maker.id), d.id);
+    PERFORM rolegate_wall.act(d.account_id, format('CREATE SCHEMA %I; ', rolegate_wall.upstream_schema(d, name))
+        || rolegate_wall.taking_schema(d, rolegate_wall.upstream_schema(d, name)));
+    PERFORM rolegate_wall.record_schema(d, name, coalesce(owner, maker.id));
+    PERFORM rolegate_wall.let_build(coalesce(owner, maker.id), d);
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate.rename_schema(name text, new_name text) RETURNS void
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET rolegate.wall = on AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     d rolegate.database := rolegate_wall.session_database();
     renamed pg_catalog.name := rolegate_wall.upstream_schema(d, new_name);
@@ -121,11 +126,11 @@ BEGIN
     ELSIF s.read_only OR NOT rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_role(s.owner_id, d.id)) THEN
         PERFORM rolegate_wall.refuse('changing a schema takes its ownership, or ALL on the database');
     END IF;
-    PERFORM rolegate_wall.check_schema_name(new_name);
+    PERFORM rolegate_wall.check_schema_name(d, new_name);
     IF new_name = 'information_schema' OR rolegate_wall.namespace(renamed) IS NOT NULL THEN
         RAISE duplicate_schema USING MESSAGE = format('schema "%s" already exists', new_name);
     END IF;
-    EXECUTE format('ALTER SCHEMA %I RENAME TO %I', s.upstream, renamed);
+    PERFORM rolegate_wall.act(d.account_id, format('ALTER SCHEMA %I RENAME TO %I', s.upstream, renamed));
     UPDATE rolegate.schema known SET upstream = renamed, name = new_name WHERE key = s.key;
     PERFORM rolegate_wall.announce(d.id);
 END $$;

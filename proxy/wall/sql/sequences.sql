@@ -4,8 +4,8 @@
 CREATE FUNCTION rolegate_wall.sequence_owner(actor name, path name[]) RETURNS name
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    word constant text := '(?:"(?:[^"]|"")+"|[[:alpha:]_][[:alnum:]_$]*)';
-    owners name[];
+    word constant pg_catalog.text := '(?:"(?:[^"]|"")+"|[[:alpha:]_][[:alnum:]_$]*)';
+    owners pg_catalog.name[];
 BEGIN
     SELECT array_agg(DISTINCT owner) INTO owners
     FROM regexp_matches(current_query(),
@@ -26,13 +26,6 @@ BEGIN
     RETURN NULL;
 END $$;
 
-CREATE FUNCTION rolegate_wall.current_role_setting() RETURNS text
-LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp RETURN current_setting('role');
-
-CREATE FUNCTION rolegate_wall.role_to_resume() RETURNS text
-LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-RETURN nullif(current_setting('rolegate.resume', true), '');
-
 -- It runs with the client's rights and on the client's path, which it needs to find the table.
 CREATE FUNCTION rolegate_wall.on_sequence_start() RETURNS event_trigger LANGUAGE plpgsql AS $$
 DECLARE
@@ -40,21 +33,21 @@ DECLARE
 BEGIN
     IF owner IS NOT NULL THEN
         EXECUTE pg_catalog.format('SET LOCAL rolegate.resume = %L; SET LOCAL role = %L',
-                                  rolegate_wall.current_role_setting(), owner);
+                                  pg_catalog.current_setting('role'), owner);
     END IF;
 END $$;
 
 CREATE FUNCTION rolegate_wall.on_sequence_end() RETURNS event_trigger
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    resumed text := rolegate_wall.role_to_resume();
+    resumed pg_catalog.text := nullif(current_setting('rolegate.resume', true), '');
 BEGIN
     IF resumed IS NOT NULL THEN
         EXECUTE format('SET LOCAL rolegate.resume = %L; SET LOCAL role = %L', '', resumed);
     END IF;
 END $$;
 
-CREATE EVENT TRIGGER rolegate_4_sequence_start ON ddl_command_start WHEN tag IN ('CREATE SEQUENCE')
+CREATE EVENT TRIGGER rolegate_2_sequence_start ON ddl_command_start WHEN tag IN ('CREATE SEQUENCE')
     EXECUTE FUNCTION rolegate_wall.on_sequence_start();
-CREATE EVENT TRIGGER rolegate_5_sequence_end ON ddl_command_end WHEN tag IN ('CREATE SEQUENCE')
+CREATE EVENT TRIGGER rolegate_8_sequence_end ON ddl_command_end WHEN tag IN ('CREATE SEQUENCE')
     EXECUTE FUNCTION rolegate_wall.on_sequence_end();

@@ -1,7 +1,7 @@
 -- What only the doctor looks for, because it takes a pass over every account.
 
 CREATE FUNCTION rolegate_wall.stray_drift() RETURNS TABLE (problem text, repair text)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     -- Privileges of an account's roles on what is not the account's.
     SELECT fix.*
     FROM rolegate.principal p
@@ -11,7 +11,7 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
         WHEN 'pg_class' THEN 'TABLE' WHEN 'pg_proc' THEN 'ROUTINE' WHEN 'pg_parameter_acl' THEN 'PARAMETER'
         WHEN 'pg_foreign_server' THEN 'FOREIGN SERVER' ELSE replace(upper(o.type), '-', ' ') END || ' ' || o.identity,
         p.upstream) AS fix
-    WHERE d.deptype = 'a' AND d.classid NOT IN ('pg_largeobject'::regclass, 'pg_default_acl'::regclass)
+    WHERE d.deptype = 'a' AND d.classid <> ALL ('{pg_largeobject,pg_default_acl,pg_auth_members}'::regclass[])
       AND d.dbid IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
       AND (d.dbid <> 0 OR to_regclass('rolegate.installation') IS NOT NULL)
       AND coalesce(o.schema, '') !~ '^pg_temp'
@@ -55,19 +55,15 @@ $$;
 
 -- Roles are the cluster's, so this is asked of the home database only.
 CREATE FUNCTION rolegate_wall.stray_roles() RETURNS TABLE (problem text, repair text)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     SELECT format('role %s belongs to no account', r.rolname), format('DROP ROLE %I', r.rolname)
-    FROM pg_authid r
-    WHERE r.rolname ~ ('^' || rolegate_wall.prefix() || '_[abdnoru][0-9]')
+    FROM pg_roles r
+    WHERE r.rolname ~ ('^' || rolegate_wall.prefix() || '_[abdknoru][0-9]')
       AND NOT EXISTS (SELECT FROM rolegate.principal WHERE upstream = r.rolname)
-    UNION ALL
-    SELECT format('%s is a member of %s without a grant', m.member::regrole, m.roleid::regrole),
-           format('REVOKE %s FROM %s', m.roleid::regrole, m.member::regrole)
-    FROM pg_auth_members m WHERE m.member = to_regrole(quote_ident(rolegate_wall.prefix() || '_tenant'))
     UNION ALL
     SELECT format('role %s has the wrong attributes', rolname),
            format('ALTER ROLE %I NOLOGIN NOSUPERUSER NOCREATEROLE NOCREATEDB NOREPLICATION NOBYPASSRLS', rolname)
-    FROM pg_authid
-    WHERE (rolname = rolegate_wall.prefix() || '_tenant' OR rolegate_wall.is_stand_in(rolname))
+    FROM pg_roles
+    WHERE rolegate_wall.is_stand_in(rolname)
       AND (rolcanlogin OR rolsuper OR rolcreaterole OR rolcreatedb OR rolreplication OR rolbypassrls)
 $$;

@@ -1,11 +1,11 @@
--- Changes of owner, and removal. These run on administrative connections, through rolegate_wall.repair.
+-- Changes of owner, and removal. Administrative connections call these, through rolegate_wall.run_repairs.
 
 CREATE FUNCTION rolegate_wall.set_owner(database bigint, type text, wanted bigint, type_oid oid, role bigint, trusted boolean)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    class oid := 'pg_type'::regclass;
-    object oid := type_oid;
-    owner name;
+    class pg_catalog.oid := 'pg_type'::regclass;
+    object pg_catalog.oid := type_oid;
+    owner pg_catalog.name;
 BEGIN
     IF type = 'SCHEMA' THEN
         UPDATE rolegate.schema known SET owner_id = role WHERE key = wanted AND database_id = database AND NOT read_only;
@@ -16,14 +16,19 @@ BEGIN
     END IF;
     IF object IS NULL OR rolegate_wall.follows(class, object) OR NOT EXISTS (
         SELECT FROM rolegate.schema known
-        WHERE upstream = (parse_ident((pg_identify_object(class, object, 0)).schema))[1]::name
+        WHERE upstream = rolegate_wall.schema_of(class, object)
           AND database_id = database AND NOT read_only)
     THEN
         RETURN;
     END IF;
     owner := rolegate_wall.owner_for(role, database, class, object);
     BEGIN
-        EXECUTE rolegate_wall.giving(class, object, owner);
+        IF rolegate_wall.stewards_for((SELECT account_id FROM rolegate.database known WHERE id = database),
+                                      rolegate_wall.owner_of(class, object)) THEN
+            PERFORM rolegate_wall.give(class, object, owner);
+        ELSE
+            EXECUTE rolegate_wall.giving(class, object, owner);  -- An adopted object that had kept its owner.
+        END IF;
         -- Checked under the lock that the change took, so that no rule or trigger can slip in between.
         IF NOT trusted AND rolegate_wall.runs_as_owner(class, object) THEN
             RAISE restrict_violation;
@@ -33,40 +38,62 @@ BEGIN
     END;
 END $$;
 
--- Leave an upstream role with nothing in this upstream database. What it owns goes to `heir`, or else is dropped.
--- With a `keeper`, that takes whatever runs with its owner's rights.
-CREATE FUNCTION rolegate_wall.vacate(role name, heir name, keeper name) RETURNS void LANGUAGE plpgsql AS $$
+-- What a role owns in this upstream database, less what changes owner with something else.
+CREATE FUNCTION rolegate_wall.possessions(role name) RETURNS TABLE (class oid, object oid) LANGUAGE sql STABLE AS $$
+    SELECT classid, objid FROM pg_shdepend
+    WHERE refclassid = 'pg_authid'::regclass AND refobjid = to_regrole(quote_ident(role)) AND deptype = 'o'
+      AND dbid = (SELECT oid FROM pg_database WHERE datname = current_database())
+      AND NOT rolegate_wall.follows(classid, objid)
+    ORDER BY objid
+$$;
+
+-- Pass on what a role that is going has made. With a `custodian`, that takes whatever runs with its owner's rights.
+-- Temporary objects stay: their session goes on, and must not come to run them with the heir's rights.
+CREATE FUNCTION rolegate_wall.bequeath(role name, heir name, custodian name) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    classes oid[];
-    objects oid[];
+    owned pg_catalog.record;
+BEGIN
+    FOR owned IN SELECT * FROM rolegate_wall.possessions(role) LOOP
+        CONTINUE WHEN rolegate_wall.owner_of(owned.class, owned.object) IS DISTINCT FROM role
+            OR rolegate_wall.schema_of(owned.class, owned.object) ~ '^(pg_temp|rolegate_anchor$)';
+        PERFORM rolegate_wall.give(owned.class, owned.object, heir);
+        IF custodian IS NOT NULL AND rolegate_wall.runs_as_owner(owned.class, owned.object) THEN
+            PERFORM rolegate_wall.give(owned.class, owned.object, custodian);
+        END IF;
+    END LOOP;
+END $$;
+
+-- Leave an upstream role with nothing in this upstream database. What it still owns goes to `heir`, or else is dropped.
+CREATE FUNCTION rolegate_wall.vacate(role name, heir name) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     IF to_regrole(quote_ident(role)) IS NULL THEN
         RETURN;
-    ELSIF to_regprocedure(format('rolegate_anchor.%I()', role)) IS NOT NULL THEN
-        EXECUTE format('DROP FUNCTION rolegate_anchor.%I()', role);
     END IF;
-    IF heir IS NOT NULL THEN
-        SELECT array_agg(classid), array_agg(objid) INTO classes, objects FROM pg_shdepend
-        WHERE keeper IS NOT NULL AND refclassid = 'pg_authid'::regclass AND refobjid = to_regrole(quote_ident(role))
-          AND deptype = 'o' AND dbid = (SELECT oid FROM pg_database WHERE datname = current_database());
+    EXECUTE (SELECT coalesce(string_agg('DROP FUNCTION ' || oid::regprocedure, ';'), '') FROM pg_proc
+             WHERE proname = role AND pronamespace = 'rolegate_anchor'::regnamespace);
+    IF rolegate_wall.is_steward(role) THEN
+        -- It owns only extensions. DROP OWNED would end the memberships that it has granted in other databases.
+        EXECUTE format('REASSIGN OWNED BY %I TO SESSION_USER', role);
+        RETURN;
+    ELSIF heir IS NOT NULL THEN
         EXECUTE format('REASSIGN OWNED BY %I TO %I', role, heir);
-        FOR position IN 1 .. coalesce(cardinality(objects), 0) LOOP
-            IF rolegate_wall.runs_as_owner(classes[position], objects[position]) THEN
-                EXECUTE rolegate_wall.giving(classes[position], objects[position], keeper);
-            END IF;
-        END LOOP;
     END IF;
     EXECUTE format('DROP OWNED BY %I CASCADE', role);
 END $$;
 
--- Tables go one by one, because one transaction can hold only so many locks.
-CREATE FUNCTION rolegate_wall.demolition(database bigint) RETURNS TABLE (problem text, repair text)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-    SELECT NULL, format('DROP TABLE IF EXISTS %s CASCADE', c.oid::regclass)
+-- Tables go one by one, because one transaction can hold only so many locks. The steward drops as the schema's owner.
+CREATE FUNCTION rolegate_wall.demolition(d rolegate.database) RETURNS TABLE (problem text, repair text)
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT NULL, format('ALTER SCHEMA %I OWNER TO %I', upstream, rolegate_wall.steward(d.account_id))
+    FROM rolegate.schema known JOIN pg_namespace ON nspname = upstream
+    WHERE database_id = d.id AND NOT rolegate_wall.has_rights_of(rolegate_wall.steward(d.account_id), pg_get_userbyid(nspowner))
+    UNION ALL
+    SELECT NULL, rolegate_wall.acting(d.account_id, format('DROP TABLE IF EXISTS %s CASCADE', c.oid::regclass))
     FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) member, pg_class c
-    WHERE s.database_id = database AND member.class = 'pg_class'::regclass AND c.oid = member.object
+    WHERE s.database_id = d.id AND member.class = 'pg_class'::regclass AND c.oid = member.object
       AND c.relkind IN ('r', 'p')
     UNION ALL
-    SELECT format('schema %I belongs to a dropped database', upstream), format('DROP SCHEMA IF EXISTS %I CASCADE', upstream)
-    FROM rolegate.schema known WHERE database_id = database
+    SELECT format('schema %I belongs to a dropped database', upstream),
+           rolegate_wall.acting(d.account_id, format('DROP SCHEMA IF EXISTS %I CASCADE', upstream))
+    FROM rolegate.schema known WHERE database_id = d.id
 $$;

@@ -1,6 +1,8 @@
 -- Event triggers. They run in the client's transaction, so rollback and savepoints undo their work too.
 --
--- Each trigger function runs as the client, only to learn current_user, and passes it to a SECURITY DEFINER function.
+-- The keeper's triggers can't see who ran the command, so one that runs as the client notes that just before. No tenant
+-- code runs between two triggers, and nobody may call either kind as a function.
+--
 -- Those that run after the command are STABLE on purpose: they then see the catalog as it was before the command,
 -- which is the only record of who owned a dropped object, and of whether an object is new.
 
@@ -12,22 +14,27 @@ RETURN tag IN ('COMMENT', 'CREATE TABLE AS', 'DROP SCHEMA', 'REFRESH MATERIALIZE
         'POLICY', 'PROCEDURE', 'ROUTINE', 'RULE', 'SEQUENCE', 'STATISTICS', 'TABLE', 'TEXT SEARCH CONFIGURATION',
         'TEXT SEARCH DICTIONARY', 'TRIGGER', 'TYPE', 'VIEW');
 
--- The DATABASE privileges, any one of which allows creating or dropping a kind of object. ALL always does.
-CREATE VIEW rolegate_wall.kind (type, creating, dropping) AS VALUES
-    ('table', '{CREATE TABLE}'::text[], '{DROP TABLE}'::text[]),
-    ('sequence', '{CREATE TABLE}', '{DROP TABLE}'),
-    ('type', '{CREATE TABLE}', '{DROP TABLE}'),
-    ('index', '{}', '{DROP TABLE, ALTER TABLE}'),
-    ('statistics object', '{CREATE TABLE}', '{DROP TABLE}'),
-    ('collation', '{CREATE TABLE}', '{}'),
-    ('text search configuration', '{CREATE TABLE}', '{}'),
-    ('text search dictionary', '{CREATE TABLE}', '{}'),
-    ('view', '{CREATE VIEW}', '{DROP VIEW}'),
-    ('materialized view', '{CREATE VIEW}', '{DROP VIEW}'),
-    ('function', '{CREATE FUNCTION}', '{}'),
-    ('procedure', '{CREATE FUNCTION}', '{}'),
-    ('aggregate', '{CREATE FUNCTION}', '{}'),
-    ('operator', '{CREATE FUNCTION}', '{}');
+-- The DATABASE privilege that allows creating a kind of object. ALL always does.
+CREATE VIEW rolegate_wall.kind (type, creating) AS VALUES
+    ('table', '{CREATE TABLE}'::text[]),
+    ('sequence', '{CREATE TABLE}'),
+    ('type', '{CREATE TABLE}'),
+    ('statistics object', '{CREATE TABLE}'),
+    ('collation', '{CREATE TABLE}'),
+    ('text search configuration', '{CREATE TABLE}'),
+    ('text search dictionary', '{CREATE TABLE}'),
+    ('view', '{CREATE VIEW}'),
+    ('materialized view', '{CREATE VIEW}'),
+    ('function', '{CREATE FUNCTION}'),
+    ('procedure', '{CREATE FUNCTION}'),
+    ('aggregate', '{CREATE FUNCTION}'),
+    ('operator', '{CREATE FUNCTION}');
+
+CREATE FUNCTION rolegate_wall.on_actor() RETURNS event_trigger
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM set_config('rolegate.actor', current_user, true);
+END $$;
 
 -- Before the command
 
@@ -38,7 +45,7 @@ BEGIN
         RETURN;
     ELSIF tag IN ('GRANT', 'REVOKE', 'CREATE SCHEMA', 'ALTER SCHEMA', 'CREATE EXTENSION', 'DROP EXTENSION') THEN
         PERFORM rolegate_wall.refuse(tag || ' can''t be run from procedural code', 'Send it as a statement of its own.');
-    ELSIF NOT rolegate_wall.is_tenant_command(tag) THEN
+    ELSIF NOT rolegate_wall.is_tenant_command(tag) OR rolegate_wall.is_service(actor) THEN
         PERFORM rolegate_wall.refuse(tag || ' is not available to accounts');
     ELSIF tag NOT LIKE 'DROP %' THEN
         PERFORM rolegate_wall.refuse_if_restricted();
@@ -55,10 +62,10 @@ END $$;
 
 CREATE FUNCTION rolegate_wall.settle_temporary(actor name, class oid, object oid) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    identified record := pg_identify_object(class, object, 0);
-    maker record := rolegate_wall.creator(actor);
-    current text := current_setting('rolegate.database', true);
-    needed text[] := (SELECT creating FROM rolegate_wall.kind WHERE type = identified.type);
+    identified pg_catalog.record := pg_identify_object(class, object, 0);
+    maker pg_catalog.record := rolegate_wall.creator(actor);
+    current pg_catalog.text := current_setting('rolegate.database', true);
+    needed pg_catalog.text[] := (SELECT creating FROM rolegate_wall.kind WHERE type = identified.type);
 BEGIN
     -- REFRESH MATERIALIZED VIEW CONCURRENTLY makes a table for the difference, as the view's owner.
     IF identified.name ~ '^pg_temp_[0-9]{1,10}_2$' AND EXISTS (
@@ -74,7 +81,12 @@ BEGIN
         PERFORM rolegate_wall.refuse(format('role "%s" lacks %s on the database', maker.name, needed[1]));
     END IF;
     IF maker.subject <> actor OR actor = session_user THEN
-        EXECUTE rolegate_wall.giving(class, object, rolegate_wall.upstream_role(maker.id));
+        PERFORM rolegate_wall.give(class, object, rolegate_wall.upstream_role(maker.id));
+    END IF;
+    IF class = 'pg_proc'::regclass THEN
+        PERFORM rolegate_wall.act(maker.account_id, format(
+            'REVOKE ALL ON ROUTINE %1$s FROM PUBLIC; GRANT EXECUTE ON ROUTINE %1$s TO %2$I',
+            object::regprocedure, rolegate_wall.account_role(maker.account_id)));
     END IF;
 END $$;
 
@@ -91,15 +103,15 @@ END $$;
 CREATE FUNCTION rolegate_wall.first_owner(actor name, class oid, object oid, s rolegate.schema, d rolegate.database)
 RETURNS name LANGUAGE plpgsql AS $$
 DECLARE
-    maker record := rolegate_wall.creator(actor);
-    needed text[] := (SELECT creating FROM rolegate_wall.kind WHERE type = (pg_identify_object(class, object, 0)).type);
+    maker pg_catalog.record := rolegate_wall.creator(actor);
+    needed pg_catalog.text[] := (SELECT creating FROM rolegate_wall.kind WHERE type = (pg_identify_object(class, object, 0)).type);
 BEGIN
     IF NOT (rolegate_wall.has_rights_of(maker.subject, rolegate_wall.owner_role(s.owner_id, d.id))
             OR rolegate_wall.holds(maker.subject, d.id, needed)) THEN
         PERFORM rolegate_wall.refuse(
             format('role "%s" lacks %s on database %s', maker.name, coalesce(needed[1], 'ALL'), d.name));
     END IF;
-    PERFORM rolegate_wall.let_build(maker.id, d.id);
+    PERFORM rolegate_wall.let_build(maker.id, d);
     IF rolegate_wall.has_rights_of(maker.subject, rolegate_wall.upstream_role(maker.id)) THEN
         RETURN rolegate_wall.owner_for(maker.id, d.id, class, object);
     END IF;
@@ -126,19 +138,20 @@ BEGIN
 END $$;
 
 -- Check one object that a command made or changed, and give it its owner and its key. `previous` is its owner before.
-CREATE FUNCTION rolegate_wall.settle(actor name, class oid, object oid, previous name) RETURNS void
+-- Returns the change of owner that is left to a direct connection.
+CREATE FUNCTION rolegate_wall.settle(actor name, tag text, class oid, object oid, previous name) RETURNS text
 LANGUAGE plpgsql SET rolegate.wall = on AS $$
 DECLARE
     bound boolean := rolegate_wall.is_bound(actor);
-    schema name := (parse_ident((pg_identify_object(class, object, 0)).schema))[1];
-    owner name := rolegate_wall.owner_of(class, object);
+    schema pg_catalog.name := rolegate_wall.schema_of(class, object);
+    owner pg_catalog.name := rolegate_wall.owner_of(class, object);
     follows boolean := rolegate_wall.follows(class, object);
-    rightful name := owner;
+    rightful pg_catalog.name := owner;
     s rolegate.schema;
     d rolegate.database;
 BEGIN
     IF schema IS NULL OR owner IS NULL OR schema ~ '^pg_toast' THEN
-        RETURN;
+        RETURN NULL;
     ELSIF bound AND NOT follows AND owner <> coalesce(previous, actor) THEN
         IF previous IS NULL THEN
             RAISE serialization_failure USING MESSAGE = 'could not serialize access due to concurrent DDL';
@@ -150,7 +163,7 @@ BEGIN
             PERFORM rolegate_wall.settle_temporary(actor, class, object);
         END IF;
         PERFORM rolegate_wall.announce(NULL);
-        RETURN;
+        RETURN NULL;
     END IF;
 
     FOR s IN SELECT * FROM rolegate.schema known WHERE upstream = schema LOOP
@@ -170,37 +183,46 @@ BEGIN
         ELSIF bound AND previous IS NULL THEN
             rightful := rolegate_wall.first_owner(actor, class, object, s, d);
             IF class = 'pg_proc'::regclass THEN
-                EXECUTE format('REVOKE ALL ON ROUTINE %s FROM PUBLIC', object::regprocedure);
+                PERFORM rolegate_wall.act(d.account_id, format('REVOKE ALL ON ROUTINE %s FROM PUBLIC', object::regprocedure));
             END IF;
         ELSIF bound THEN
             rightful := rolegate_wall.same_owner(actor, class, object, owner, d);
         ELSIF previous IS NULL THEN
             rightful := rolegate_wall.rightful_owner(class, object, owner, d);
         END IF;
-        IF rightful <> owner THEN
-            EXECUTE rolegate_wall.giving(class, object, rightful);
+        IF bound AND rightful <> owner THEN
+            PERFORM rolegate_wall.give(class, object, rightful);
+        END IF;
+        IF d.adopted AND bound AND tag NOT IN ('COMMENT', 'REFRESH MATERIALIZED VIEW', 'REINDEX') THEN
+            PERFORM rolegate_wall.note_author(actor, whole.class, whole.object, d) FROM rolegate_wall.drop_need(class, object, 0) whole;
         END IF;
         PERFORM rolegate_wall.announce(d.id);
     END LOOP;
     IF bound AND NOT FOUND THEN
         PERFORM rolegate_wall.refuse(format('schema %I is not the account''s to change', schema));
     END IF;
+    RETURN CASE WHEN NOT bound AND rightful <> owner THEN rolegate_wall.giving(class, object, rightful) END;
 END $$;
 
-CREATE FUNCTION rolegate_wall.apply_rules(class oid, object oid) RETURNS void
+-- Returns the grants that are left to a direct connection.
+CREATE FUNCTION rolegate_wall.apply_rules(actor name, class oid, object oid) RETURNS SETOF text
 LANGUAGE plpgsql SET rolegate.wall = on AS $$
 DECLARE
-    schema name := (parse_ident((pg_identify_object(class, object, 0)).schema))[1];
-    statement text;
+    schema pg_catalog.name := rolegate_wall.schema_of(class, object);
+    wanted pg_catalog.record;
 BEGIN
-    FOR statement IN
-        SELECT fix.repair
+    FOR wanted IN
+        SELECT fix.repair, fix.owned_by, (d.row).account_id
         FROM rolegate.schema s, LATERAL (SELECT d FROM rolegate.database d WHERE d.id = s.database_id OFFSET 0) AS d (row),
              rolegate_wall.acl_drift(s, d.row, CASE WHEN class = 'pg_class'::regclass THEN ARRAY[object] END,
                                      CASE WHEN class = 'pg_proc'::regclass THEN ARRAY[object] END) AS fix
         WHERE s.upstream = schema
     LOOP
-        EXECUTE statement;
+        IF rolegate_wall.stewards_for(wanted.account_id, wanted.owned_by) THEN
+            PERFORM rolegate_wall.act(wanted.account_id, wanted.repair);
+        ELSIF NOT rolegate_wall.is_bound(actor) AND rolegate_wall.has_rights_of(actor, wanted.owned_by) THEN
+            RETURN NEXT wanted.repair;
+        END IF;
     END LOOP;
 END $$;
 
@@ -210,101 +232,79 @@ BEGIN
     RETURN QUERY
     SELECT DISTINCT CASE WHEN relation IS NULL THEN c.classid ELSE 'pg_class'::regclass::oid END,
                     coalesce(relation, c.objid)
-    FROM pg_event_trigger_ddl_commands() c, LATERAL (SELECT CASE c.classid::regclass::text
-        WHEN 'pg_trigger' THEN (SELECT tgrelid FROM pg_trigger WHERE oid = c.objid)
-        WHEN 'pg_rewrite' THEN (SELECT ev_class FROM pg_rewrite WHERE oid = c.objid)
-        WHEN 'pg_policy' THEN (SELECT polrelid FROM pg_policy WHERE oid = c.objid)
-        WHEN 'pg_constraint' THEN (SELECT nullif(conrelid, 0) FROM pg_constraint WHERE oid = c.objid)
+    FROM pg_event_trigger_ddl_commands() c, LATERAL (SELECT CASE c.classid
+        WHEN 'pg_trigger'::regclass THEN (SELECT tgrelid FROM pg_trigger WHERE oid = c.objid)
+        WHEN 'pg_rewrite'::regclass THEN (SELECT ev_class FROM pg_rewrite WHERE oid = c.objid)
+        WHEN 'pg_policy'::regclass THEN (SELECT polrelid FROM pg_policy WHERE oid = c.objid)
+        WHEN 'pg_constraint'::regclass THEN (SELECT nullif(conrelid, 0) FROM pg_constraint WHERE oid = c.objid)
     END) AS parent (relation)
     WHERE c.objid IS NOT NULL AND NOT c.in_extension;
 END $$;
 
-CREATE FUNCTION rolegate_wall.settle_command(actor name) RETURNS void
+-- The wall's own DDL. Tenants can set the marker too, but they can't be a superuser.
+CREATE FUNCTION rolegate_wall.is_own_ddl(actor name) RETURNS boolean LANGUAGE sql STABLE
+RETURN rolegate_wall.is_steward(actor)
+    OR current_setting('rolegate.wall', true) IS NOT DISTINCT FROM 'on' AND rolegate_wall.is_superuser(actor);
+
+CREATE FUNCTION rolegate_wall.on_end() RETURNS event_trigger
 LANGUAGE plpgsql STABLE SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = off AS $$
+SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = off SET quote_all_identifiers = off AS $$
 DECLARE
-    t record;
+    actor pg_catalog.name := current_setting('rolegate.actor');
+    grants pg_catalog.text[];
+    others pg_catalog.text[] := '{}';
+    t pg_catalog.record;
 BEGIN
-    -- The wall's own DDL. Tenants can set the marker too, but they can't be a superuser.
-    IF current_setting('rolegate.wall', true) = 'on' AND rolegate_wall.is_superuser(actor) THEN
+    -- Tenant code can write this setting too, so it is overwritten whoever ran the command.
+    PERFORM set_config('rolegate.left', '{}', true);
+    IF rolegate_wall.is_own_ddl(actor) THEN
         RETURN;
     END IF;
     FOR t IN SELECT * FROM rolegate_wall.touched() LOOP
-        IF t.class = 'pg_namespace'::regclass THEN
-            PERFORM rolegate_wall.settle_schema(actor, t.object, (SELECT nspname FROM pg_namespace WHERE oid = t.object));
-        ELSE
-            PERFORM rolegate_wall.settle(actor, t.class, t.object, rolegate_wall.owner_of(t.class, t.object));
-        END IF;
+        others := others || CASE WHEN t.class = 'pg_namespace'::regclass
+            THEN rolegate_wall.settle_schema(actor, t.object, (SELECT nspname FROM pg_namespace WHERE oid = t.object))
+            ELSE rolegate_wall.settle(actor, tg_tag, t.class, t.object, rolegate_wall.owner_of(t.class, t.object)) END;
     END LOOP;
     -- A sequence's ACL depends on its table's key, so this waits until every object has one.
-    PERFORM rolegate_wall.apply_rules(class, object) FROM rolegate_wall.touched()
-    WHERE class IN ('pg_class'::regclass, 'pg_proc'::regclass);
+    grants := ARRAY(SELECT rolegate_wall.apply_rules(actor, class, object) FROM rolegate_wall.touched()
+                    WHERE class IN ('pg_class'::regclass, 'pg_proc'::regclass));
+    PERFORM set_config('rolegate.left', array_remove(grants || others, NULL)::text, true);
 END $$;
 
-CREATE FUNCTION rolegate_wall.on_end() RETURNS event_trigger
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+-- A steward has no right on what a direct connection has made, so on_end leaves that connection the statements to run
+-- itself. Where it lacks the right too, the object stays as it is.
+CREATE FUNCTION rolegate_wall.on_left() RETURNS event_trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    statement pg_catalog.text;
 BEGIN
-    PERFORM rolegate_wall.settle_command(current_user);
+    FOREACH statement IN ARRAY current_setting('rolegate.left')::text[] LOOP
+        BEGIN
+            EXECUTE statement;
+        EXCEPTION WHEN insufficient_privilege THEN
+            NULL;
+        END;
+    END LOOP;
 END $$;
 
 -- After a drop
 
-CREATE FUNCTION rolegate_wall.forget_dropped() RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    gone record;
-BEGIN
-    PERFORM rolegate_wall.announce(NULL);
-    PERFORM rolegate_wall.announce(s.database_id) FROM rolegate.schema s
-    WHERE s.upstream = ANY (ARRAY(
-        SELECT DISTINCT coalesce(schema_name, address_names[1])::name FROM pg_event_trigger_dropped_objects()));
-    FOR gone IN SELECT * FROM pg_event_trigger_dropped_objects() WHERE objsubid = 0 AND NOT is_temporary LOOP
-        IF gone.classid = 'pg_class'::regclass THEN
-            DELETE FROM rolegate.object known WHERE relation = gone.objid::regclass;
-        ELSIF gone.classid = 'pg_proc'::regclass THEN
-            DELETE FROM rolegate.object known WHERE routine = gone.objid::regprocedure;
-        ELSIF gone.classid = 'pg_namespace'::regclass THEN
-            WITH s AS (DELETE FROM rolegate.schema known WHERE upstream = gone.object_name::name RETURNING *)
-            DELETE FROM rolegate.extension e USING s WHERE e.database_id = s.database_id AND e.schema_key = s.key;
-        END IF;
-    END LOOP;
-END $$;
-
--- PostgreSQL lets a schema's owner drop anything in it, and whoever may create has that role's rights.
-CREATE FUNCTION rolegate_wall.check_drop(actor name, tag text) RETURNS void
+CREATE FUNCTION rolegate_wall.on_drop() RETURNS event_trigger
 LANGUAGE plpgsql STABLE SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = off AS $$
+SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = off SET quote_all_identifiers = off AS $$
 DECLARE
-    gone record;
-    s rolegate.schema;
-    owner name;
-    needed text[];
+    actor pg_catalog.name := current_setting('rolegate.actor');
 BEGIN
-    FOR gone IN
-        SELECT * FROM pg_event_trigger_dropped_objects()
-        WHERE original AND NOT is_temporary AND tag LIKE 'DROP %' AND rolegate_wall.is_bound(actor)
-          AND object_type NOT IN ('trigger', 'rule', 'policy', 'cast')
-    LOOP
-        SELECT * INTO s FROM rolegate.schema known WHERE upstream = coalesce(gone.schema_name, gone.object_name)::name;
-        owner := CASE gone.object_type WHEN 'schema' THEN rolegate_wall.owner_role(s.owner_id, s.database_id)
-                                       ELSE rolegate_wall.owner_of(gone.classid, gone.objid) END;
-        -- DROP INDEX CONCURRENTLY has committed by now. It can't be run from procedural code.
-        CONTINUE WHEN gone.object_type = 'index' AND owner IS NULL;
-        needed := (SELECT dropping FROM rolegate_wall.kind WHERE type = gone.object_type);
-        IF NOT (rolegate_wall.has_rights_of(actor, owner) OR rolegate_wall.holds(actor, s.database_id, needed)) THEN
-            PERFORM rolegate_wall.refuse(format(
-                'dropping %s %I takes its ownership, or %s on the database', gone.object_type,
-                CASE gone.object_type WHEN 'schema' THEN s.name ELSE gone.address_names[2] END, coalesce(needed[1], 'ALL')));
-        END IF;
-    END LOOP;
+    IF rolegate_wall.is_bound(actor) THEN
+        PERFORM rolegate_wall.check_drop(actor);
+    END IF;
     PERFORM rolegate_wall.forget_dropped();
 END $$;
 
-CREATE FUNCTION rolegate_wall.on_drop() RETURNS event_trigger
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    PERFORM rolegate_wall.check_drop(current_user, tg_tag);
-END $$;
-
+-- They fire in the order of their names.
 CREATE EVENT TRIGGER rolegate_1_start ON ddl_command_start EXECUTE FUNCTION rolegate_wall.on_start();
-CREATE EVENT TRIGGER rolegate_2_drop ON sql_drop EXECUTE FUNCTION rolegate_wall.on_drop();
-CREATE EVENT TRIGGER rolegate_3_end ON ddl_command_end EXECUTE FUNCTION rolegate_wall.on_end();
+CREATE EVENT TRIGGER rolegate_3_actor ON sql_drop EXECUTE FUNCTION rolegate_wall.on_actor();
+CREATE EVENT TRIGGER rolegate_4_drop ON sql_drop EXECUTE FUNCTION rolegate_wall.on_drop();
+CREATE EVENT TRIGGER rolegate_5_actor ON ddl_command_end EXECUTE FUNCTION rolegate_wall.on_actor();
+CREATE EVENT TRIGGER rolegate_6_end ON ddl_command_end EXECUTE FUNCTION rolegate_wall.on_end();
+CREATE EVENT TRIGGER rolegate_7_left ON ddl_command_end EXECUTE FUNCTION rolegate_wall.on_left();

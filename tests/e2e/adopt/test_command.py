@@ -42,7 +42,6 @@ WARNINGS = (
     "view public.inventory reads the system catalog",
     "view public.peek reads table other.ledger, which is outside",
     "table public.rows has row-level security",
-    "table public.tree may keep its owner",
     "_report doesn't own every table",
 )
 
@@ -53,7 +52,8 @@ def test_a_dry_run_prints_the_plan_and_the_warnings_and_changes_nothing(legacy):
     legacy.script(RISKY.replace("DB", legacy.name), None)
     before = legacy.state()
 
-    plan = legacy.run("adopt", "--schema", "public", "--dry-run")
+    plan = legacy.run("adopt", "--schema", "public", "--dry-run", status=1)
+    assert "function public.anything() is SECURITY DEFINER, and its owner postgres has rights beyond" in plan
     warnings = "\n".join(line for line in plan.splitlines() if line.startswith("  warning: "))
     assert [words for words in WARNINGS if words not in warnings] == []
     assert "schema public goes to the admin role: 5 functions, 3 tables, 2 views" in plan

@@ -148,7 +148,7 @@ def test_what_is_made_on_either_side_serves_both_and_goes_to_its_maker_s_login(l
     proxied.execute("TABLE later.t")
 
     proxied.execute("CREATE VIEW inventory AS SELECT relname FROM pg_class")
-    assert "view public.inventory" in legacy.run("release", status=1)
+    assert "catalog: rule _RETURN on view public.inventory" in legacy.run("release", "--accept-code", status=1)
     direct.execute("CREATE OR REPLACE VIEW inventory AS SELECT relname FROM pg_class")
     legacy.run("release")
     assert direct.execute("SELECT who()").fetchone() == (legacy["app"],)

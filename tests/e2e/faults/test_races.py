@@ -6,7 +6,7 @@ import psycopg
 import pytest
 
 from tests.e2e.faults.load import verdict
-from tests.support.refusals import denied, refused_upstream
+from tests.support.refusals import refused_upstream
 from tests.support.waiting import eventually
 
 
@@ -72,14 +72,11 @@ def test_grants_on_a_dropped_table_leave_the_document(tenant):
     ann = tenant.user("ann", "indexer")
     tenant.admin.execute("CREATE TABLE orders (); CREATE TABLE items ()")
     tenant.admin.execute("GRANT INDEX ON TABLE orders TO indexer; GRANT SELECT ON TABLE items TO indexer")
-    with denied("DO"):
-        ann.execute("DO $$ BEGIN END $$")
-    tenant.admin.execute("DROP TABLE orders")
-
-    def may_run_code() -> bool:
-        try:
-            return postgresql_allows(ann, "items")
-        except AssertionError:
-            return False
-
-    eventually(may_run_code, 10)
+    rules = """SELECT array_agg(privilege ORDER BY privilege)
+               FROM rolegate.rule JOIN rolegate.database d ON d.id = database_id
+               WHERE account_name = %s AND object_key IS NOT NULL"""
+    with tenant.gate.upstream() as home:
+        assert home.execute(rules, [tenant.name]).fetchone() == (["INDEX", "SELECT"],)
+        tenant.admin.execute("DROP TABLE orders")
+        eventually(lambda: home.execute(rules, [tenant.name]).fetchone() == (["SELECT"],), 15)
+    assert postgresql_allows(ann, "items")

@@ -46,11 +46,6 @@ class Naive:
     def has(self, roles, privilege, kind, name="*"):
         return self.governs(roles, kind, name) or bool(self.holders(roles, privilege, kind, name))
 
-    def barred_from_code(self, user):
-        roles = self.below(user)
-        full = any(all(self.has(self.below(role), *each) for each in EVERYTHING) for role in roles - {user})
-        return not full and any(g[0] in roles and g[1] in ("ALTER TABLE", "ALTER VIEW", "INDEX") for g in self.grants)
-
     def set_role(self, user, role):
         if role != PUBLIC and not any(each[:2] == (role, user) for each in self.members):
             return False

@@ -91,9 +91,7 @@ class Machine(RuleBasedStateMachine):
     def create(self, user: str, kind: str, template: str = "{}") -> str:
         name = f"{kind[0].lower()}{next(self.numbers)}"
         text = f"CREATE {kind} {name}" + (" (id serial)" if kind == "TABLE" else "")
-        barred = template != "{}" and self.model.barred_from_code(user)
-        allowed = not barred and self.model.create(user, kind, name)
-        self.check(user, template.format(text), allowed, by_postgres=template != "{}" and not barred)
+        self.check(user, template.format(text), self.model.create(user, kind, name), by_postgres=template != "{}")
         return name
 
     @rule(random=randoms)
@@ -210,8 +208,7 @@ class Machine(RuleBasedStateMachine):
                 )
             text = PROBES[privilege].format(self.spelled(kind, name))
             self.check(user, text, allowed)
-            barred = model.barred_from_code(user)
-            self.check(user, f"DO $$ BEGIN EXECUTE '{text}'; END $$", allowed and not barred, by_postgres=not barred)
+            self.check(user, f"DO $$ BEGIN EXECUTE '{text}'; END $$", allowed, by_postgres=True)
 
     @invariant()
     def roles_and_owners_agree(self):

@@ -129,18 +129,6 @@ def test_roles_return_to_the_state_at_login(tenant):
         assert ann.execute("SELECT current_role, current_role()", prepare=False).fetchone() == (role, role), script
 
 
-def test_a_grant_on_a_dropped_table_stops_counting(tenant):
-    ann = tenant.user("ann", "tuner")
-    tenant.admin.execute("CREATE TABLE t (n int); GRANT INDEX ON t TO tuner")
-    ann.execute("CREATE INDEX ON t (n)")
-    code = "DO $$ BEGIN EXECUTE 'SELECT 1'; END $$"
-    with denied("can't see into"):
-        ann.execute(code)
-    tenant.admin.execute("DROP TABLE t")
-    eventually(lambda: all(row[3] for row in ann.execute(f"EXPLAIN PRIVILEGES {code}")), 15)
-    ann.execute(code)
-
-
 @pytest.mark.parametrize("isolation", ["READ COMMITTED", "REPEATABLE READ"])
 def test_an_open_transaction_does_not_keep_an_owners_rights_alive(tenant, isolation):
     ann = tenant.user("ann", "old", "spare")

@@ -4,7 +4,7 @@ import psycopg
 import pytest
 
 from tests.support.corpus import DEFINITIONS
-from tests.support.refusals import denied
+from tests.support.refusals import denied, refused_upstream
 
 DATABASE_PRIVILEGES = ("CREATE", "ALTER", "DROP", "TEMPORARY")
 
@@ -79,44 +79,36 @@ def alterer(shop):
 
 
 @pytest.mark.parametrize(
-    "text",
+    "action",
     [
-        "DO 'BEGIN END'",
-        "CALL p(1, NULL)",
-        "SELECT f(1)",
-        "SELECT * FROM calling",
-        "CREATE FUNCTION n() RETURNS int RETURN 1",
-        "SELECT query_to_xml('TABLE t', true, true, '')",
-        "SELECT ('SELECT NULL::tsvector'::text).ts_stat",
-        "ALTER TABLE loose ADD n xml DEFAULT table_to_xml('t', true, true, '')",
-        "ALTER TABLE loose ALTER id SET DEFAULT f(1)",
-        "ALTER TABLE loose ADD n int DEFAULT setval('q' || '', 1)",
-        "ALTER TABLE loose ADD n int DEFAULT ('q'::regclass).nextval",
-        "ALTER TABLE loose ADD n bytea DEFAULT lo_get(1)",
-        "ALTER TABLE loose ADD n int DEFAULT (1).f",
-        "ALTER TABLE loose ADD n boolean DEFAULT 1 ~~~ 2",
-        "ALTER TABLE loose ALTER id SET DEFAULT (1).f",
-        "CREATE DOMAIN n AS int DEFAULT setval('q', 1)",
-        "SELECT (1).f",
-        "SELECT x.f FROM generate_series(1, 1) AS x",
-        "SELECT coalesce.f FROM coalesce(1)",
-        "SELECT 1 ~~~ 2",
+        "ADD n xml DEFAULT table_to_xml('t', true, true, '')",
+        "ALTER id SET DEFAULT f(1)",
+        "ADD n int DEFAULT setval('q' || '', 1)",
+        "ADD n int DEFAULT ('q'::regclass).nextval",
+        "ADD n bytea DEFAULT lo_get(1)",
+        "ADD n int DEFAULT (1).f",
+        "ADD n boolean DEFAULT 1 ~~~ 2",
+        "ALTER id SET DEFAULT (1).f",
     ],
 )
-def test_who_may_alter_others_tables_may_not_run_unseen_code(alterer, text):
-    with denied("can't see into"):
-        alterer.execute(text)
+def test_altering_anothers_table_with_code_takes_control_of_it(alterer, action):
+    with denied("ALL on table shop.public.loose"):
+        alterer.execute(f"ALTER TABLE loose {action}")
 
 
 @pytest.mark.parametrize(
     "text",
     [
+        "DO 'BEGIN END'",
+        "CALL p(1, NULL)",
+        "SELECT * FROM calling",
+        "CREATE FUNCTION n() RETURNS int RETURN 1",
+        "SELECT (1).f, 1 ~~~ 2",
         "INSERT INTO loose VALUES (1)",
-        "SELECT x.f FROM (SELECT 1 AS f) AS x",
         "CREATE TABLE n (id int DEFAULT nextval('q'::regclass))",
     ],
 )
-def test_what_is_not_unseen_code(alterer, text):
+def test_who_may_alter_others_tables_runs_code_with_their_own_rights(alterer, text):
     assert attempt(alterer, text) is None
 
 
@@ -125,24 +117,20 @@ def test_a_type_whose_errors_quote_the_rows_takes_the_right_to_read(alterer):
         alterer.execute("ALTER TABLE loose ALTER e TYPE regclass")
 
 
-def test_unseen_code_is_found_behind_views_defaults_and_triggers(tenant):
+def test_code_behind_a_trigger_is_held_by_postgresql_for_one_who_may_alter(tenant):
     user = tenant.user("u", "r")
     tenant.admin.execute(
         """
-        CREATE VIEW inner_view AS SELECT query_to_xml('SELECT 1', true, true, '') AS x;
-        CREATE VIEW outer_view AS SELECT * FROM inner_view;
-        CREATE TABLE defaulted (x xml DEFAULT query_to_xml('SELECT 1', true, true, ''));
-        CREATE FUNCTION run(q text) RETURNS void LANGUAGE plpgsql AS 'BEGIN EXECUTE q; END';
-        CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM run(NEW.q); RETURN NEW; END';
-        CREATE TABLE jobs (q text);
+        CREATE TABLE jobs (q text); CREATE TABLE secret ();
+        CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN EXECUTE NEW.q; RETURN NEW; END';
         CREATE TRIGGER fire BEFORE INSERT ON jobs FOR EACH ROW EXECUTE FUNCTION fire();
-        GRANT ALL ON TABLE shop.* TO r; GRANT SELECT ON VIEW outer_view TO r
+        GRANT ALTER TABLE ON DATABASE shop TO r; GRANT INSERT ON TABLE jobs TO r
         """
     )
-    for text in ("TABLE outer_view", "INSERT INTO defaulted DEFAULT VALUES", "INSERT INTO jobs VALUES ('SELECT 1')"):
-        with denied("can't see into"):
-            user.execute(text)
-    assert user.execute("DELETE FROM jobs").rowcount == 0
+    user.execute("INSERT INTO jobs VALUES ('SELECT 1')")
+    for text in ("TABLE secret", "ALTER TABLE secret ADD n int"):
+        with refused_upstream("secret"):
+            user.execute("INSERT INTO jobs VALUES (%s)", [text])
 
 
 def test_statements_that_run_outside_a_transaction(tenant):

@@ -51,7 +51,7 @@ def shop(gate):
         "SET ROLE {role_accountadmin}",
         "SET session_replication_role = replica",
         "SET rolegate.wall = on; GRANT SELECT ON t TO PUBLIC",
-        "SELECT rolegate_wall.repair(ARRAY['SELECT 1'], '1s')",
+        "SELECT rolegate_wall.run_repairs(ARRAY['SELECT 1'], '1s')",
     ],
 )
 def test_full_development_access_does_not_administer(shop, statement):

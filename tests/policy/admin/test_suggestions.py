@@ -87,10 +87,13 @@ def test_dynamic_sql_is_flagged_in_a_comment_that_stays_one(world):
     assert suggested(world, *code) == ["-- can't see what this needs: dynamic SQL in function f DROP ROLE app_role"]
 
 
-def test_altering_and_running_code_together_take_all_on_database(world):
+def test_running_code_beside_an_alter_adds_no_grant(world):
     work = [
         seen(world, "ALTER TABLE", "orders"),
         seen(world, "SELECT", "orders"),
         Observation(None, "a DO block", 1, NOW),
     ]
-    assert suggested(world, *work) == ["GRANT ALL ON DATABASE shop TO app_role"]
+    assert suggested(world, *work) == [
+        "GRANT ALTER TABLE ON DATABASE shop TO app_role",
+        "GRANT SELECT ON TABLE shop.public.orders TO app_role",
+    ]

@@ -6,7 +6,7 @@ import psycopg
 import pytest
 
 from tests.support import wire as w
-from tests.support.refusals import denied, refused_upstream
+from tests.support.refusals import denied
 from tests.support.waiting import eventually
 
 QUOTES_A_ROW = ["ALTER TABLE open ADD CHECK (word::int > 0)", "CREATE INDEX CONCURRENTLY ON open ((word::int))"]
@@ -45,14 +45,14 @@ def test_a_name_cannot_be_switched_while_the_statement_waits(tenant, fitter, swi
         attempt = pool.submit(fitter.execute, statement, binary="INDEX" in statement)
         eventually(lambda: attempt.done() or server.execute(*waiting).fetchone()[0])
         accomplice.execute("COMMIT")
-        with refused_upstream(sqlstate="40001"):
+        with denied("lacks", "open"):
             attempt.result()
 
 
 def test_an_old_snapshot_does_not_hide_a_switch(tenant, fitter):
     fitter.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
     tenant.connect("fitter").execute("ALTER TABLE front.secret RENAME TO open")
-    with refused_upstream(sqlstate="40001"):
+    with denied(sqlstate="40001"):
         fitter.execute(QUOTES_A_ROW[0])
 
 

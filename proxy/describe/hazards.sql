@@ -1,0 +1,104 @@
+-- The code that a borrowed statement could reach, and what goes with a CASCADE. The rules are the wall's.
+
+CREATE OR REPLACE FUNCTION rolegate.describe_code(account bigint, routine oid) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN coalesce(rolegate.describe_function(account, routine, false), '{"type": "FUNCTION", "name": ""}');
+END $$;
+
+-- `depth` is a policy.sql.statement.Depth.
+CREATE OR REPLACE FUNCTION rolegate.describe_held_code(relation oid, depth text) RETURNS SETOF oid
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    class constant pg_catalog.oid := 'pg_class'::regclass;
+BEGIN
+    RETURN QUERY SELECT rolegate_wall.code_in(
+        class, relation, CASE depth WHEN 'definition' THEN '{definition}' ELSE '{definition,query}' END::text[]);
+    IF depth = 'keys' AND NOT FOUND THEN
+        RETURN QUERY
+        SELECT rolegate_wall.code_in(class, used, '{definition,query}') FROM (
+            SELECT DISTINCT key.used FROM rolegate_wall.reach(class, relation, '{definition}') AS family, LATERAL (
+                SELECT r.used FROM rolegate_wall.reference r
+                WHERE r.class = family.class AND r.object = family.object AND r.runs = 'key'
+                  AND r.used_class = 'pg_class'::regclass OFFSET 0) AS key) AS partners;
+    END IF;
+END $$;
+
+-- Everything of that name counts, since only the types of its arguments could tell which is meant.
+CREATE OR REPLACE FUNCTION rolegate.describe_named_code(kind text, wanted name, namespaces oid[]) RETURNS SETOF oid
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN QUERY
+    SELECT oid FROM pg_proc
+    WHERE kind = 'function' AND proname = wanted AND pronamespace = ANY (namespaces)
+      AND NOT rolegate_wall.steps_sequence(oid) AND NOT rolegate_wall.is_inert(oid)
+    UNION ALL
+    SELECT rolegate_wall.code_in(tableoid, oid, '{definition}') FROM pg_operator
+    WHERE kind = 'operator' AND oprname = wanted AND oprnamespace = ANY (namespaces) AND oid >= 16384
+    UNION ALL
+    SELECT rolegate_wall.code_in(tableoid, oid, '{definition}') FROM pg_opclass
+    WHERE kind = 'operator class' AND opcname = wanted AND opcnamespace = ANY (namespaces) AND oid >= 16384
+    UNION ALL
+    -- A call can be a cast.
+    SELECT rolegate_wall.code_in(tableoid, oid, '{definition}') FROM pg_type
+    WHERE (kind = 'type' OR kind = 'function' AND typrelid = 0) AND typname = wanted AND typnamespace = ANY (namespaces)
+      AND oid >= 16384;
+END $$;
+
+-- What dropping `root` takes with it and would need a right to drop by name, each with that right. `about` is the root's
+-- type, then the kind and the name of the part that is dropped, if only a part is. For a database, only what is outside
+-- it is listed. Objects that are not the account's are null.
+CREATE OR REPLACE FUNCTION rolegate.describe_dependents(account bigint, root bigint, about jsonb) RETURNS SETOF jsonb
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    type pg_catalog.text := about ->> 0;
+    part pg_catalog.text := about ->> 1;
+    part_name pg_catalog.name := about ->> 2;
+BEGIN
+    RETURN QUERY
+    WITH RECURSIVE named (class, object, attribute) AS (
+        SELECT CASE type WHEN 'FUNCTION' THEN 'pg_proc' WHEN 'TYPE' THEN 'pg_type' WHEN 'SCHEMA' THEN 'pg_namespace'
+                         ELSE 'pg_class' END::regclass::oid, root::oid, 0
+        WHERE type <> 'DATABASE' AND part IS NULL
+        UNION ALL
+        SELECT 'pg_class'::regclass, attrelid, attnum FROM pg_attribute
+        WHERE part = 'column' AND attrelid = root::oid AND attname = part_name
+        UNION ALL
+        SELECT tableoid, oid, 0 FROM pg_constraint WHERE part = 'constraint' AND conrelid = root::oid AND conname = part_name
+        UNION ALL
+        SELECT 'pg_namespace'::regclass, rolegate_wall.namespace(upstream), 0 FROM rolegate.schema
+        WHERE type = 'DATABASE' AND database_id = root
+    ), gone (class, object, attribute, normal) AS (
+        SELECT *, false FROM named
+        UNION
+        SELECT next.* FROM gone, LATERAL (
+            SELECT d.classid, d.objid, d.objsubid, d.deptype = 'n' FROM pg_depend d
+            WHERE d.refclassid = gone.class AND d.refobjid = gone.object AND gone.attribute IN (0, d.refobjsubid)
+            UNION ALL
+            -- What is an internal part of another takes that along, as a view's rule takes the view.
+            SELECT d.refclassid, d.refobjid, d.refobjsubid, true FROM pg_depend d
+            WHERE d.classid = gone.class AND d.objid = gone.object AND d.objsubid = gone.attribute AND d.deptype = 'i'
+              AND gone.normal
+            OFFSET 0) AS next
+    ), judged AS MATERIALIZED (
+        SELECT need.class, need.object, need.privilege, bool_or(gone.normal) AS normal
+        FROM gone, rolegate_wall.drop_need(gone.class, gone.object, gone.attribute) need
+        WHERE need.class IN ('pg_class'::regclass, 'pg_proc'::regclass, 'pg_type'::regclass)
+          AND (gone.class, gone.object, gone.attribute) NOT IN (TABLE named)
+          AND ((need.class, need.object, 0) = (gone.class, gone.object, gone.attribute)
+               OR (need.class, need.object, 0) NOT IN (SELECT g.class, g.object, g.attribute FROM gone g))
+          AND (need.class <> 'pg_type'::regclass OR NOT EXISTS (
+              SELECT FROM pg_depend d WHERE d.classid = need.class AND d.objid = need.object AND d.deptype = 'i'))
+          AND rolegate_wall.schema_of(need.class, need.object) !~ '^pg_temp'
+        GROUP BY 1, 2, 3
+    ), described AS MATERIALIZED (
+        SELECT privilege, normal, CASE class
+            WHEN 'pg_class'::regclass THEN rolegate.describe_relation(account, object, false)
+            WHEN 'pg_proc'::regclass THEN rolegate.describe_function(account, object, false)
+            ELSE rolegate.describe_type(account, object) END AS dependent
+        FROM judged
+    )
+    SELECT dependent || jsonb_build_object('link', jsonb_build_object(
+        'via', CASE WHEN normal THEN 'dependent' ELSE 'part' END, 'privileges', ARRAY[privilege]))
+    FROM described
+    WHERE dependent IS NULL OR dependent ? 'database' AND (type <> 'DATABASE' OR (dependent ->> 'database')::bigint <> root);
+END $$;
