@@ -9,6 +9,8 @@ import pytest
 from proxy.embedded import Processor, Server
 from tests.e2e.adopt.legacy import PASSWORD
 from tests.e2e.operations.upgrade import PLACEMENTS, create, fill, upgraded, visitors
+from tests.e2e.rights.holes import HOLES
+from tests.e2e.rights.test_trust import SUPERUSERS
 from tests.support.cluster import Cluster, debian_bin
 from tests.support.gate import ROOT_PASSWORD, Gate, run
 from tests.support.refusals import denied, refused_upstream
@@ -204,6 +206,20 @@ def test_an_account_can_be_dropped(upgrade, gate, placement):
     if placement == "adopted":
         assert upgrade.legacies[doomed.account].direct().execute("TABLE orders").rowcount == 2
     assert_data_reads_back(upgrade.places[placement])
+
+
+def test_the_ways_to_the_superuser_are_closed(upgrade, place, placement):
+    assert all(upgrade.gate.cluster.user in roles for roles in upgrade.exposed[placement])
+    assert [hole(place.connect) for hole in HOLES] == [{"accountadmin"}] * len(HOLES)
+
+
+def test_nothing_that_the_release_installed_still_lends_a_superusers_rights(gate):
+    with gate.upstream() as home:
+        databases = home.execute("SELECT DISTINCT upstream FROM rolegate.database").fetchall()
+    assert len(databases) >= len(PLACEMENTS)
+    for (database,) in databases:
+        with gate.upstream(database) as upstream:
+            assert upstream.execute(SUPERUSERS).fetchall() == []
 
 
 def test_the_doctor_finds_nothing_after_those_changes(gate):

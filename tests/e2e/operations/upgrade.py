@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import psycopg
 
 from tests.e2e.adopt.legacy import PASSWORD, Legacy
+from tests.e2e.rights.holes import HOLES
 from tests.support.cluster import Cluster
 from tests.support.gate import Gate
 from tests.support.released import CURRENT, Code
@@ -223,6 +224,8 @@ class Upgrade:
     """What the doctor found right after the upgrade."""
     failures: list[str]
     """What went wrong for clients that connected during it."""
+    exposed: dict[str, list[set[str]]]
+    """For each placement and each of `HOLES`, the roles that tenant code ran as under the released code."""
 
 
 @contextmanager
@@ -239,6 +242,7 @@ def upgraded(cluster: Cluster, released: Code) -> Iterator[Upgrade]:
         for place in everywhere:
             stack.callback(place.disconnect)
             fill(place, EXTENDED)
+        exposed = {placement: [hole(place.connect) for hole in HOLES] for placement, place in places.items()}
         before = {placement: place.reports() for placement, place in places.items()}
         assert old.doctor() == []
 
@@ -252,4 +256,4 @@ def upgraded(cluster: Cluster, released: Code) -> Iterator[Upgrade]:
             each.gate = new
         after = {placement: place.reports() for placement, place in places.items()}
         by_account = {legacy.name: legacy for legacy in legacies}
-        yield Upgrade(new, places, doomed, by_account, before, after, new.doctor(), failures)
+        yield Upgrade(new, places, doomed, by_account, before, after, new.doctor(), failures, exposed)

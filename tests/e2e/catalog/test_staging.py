@@ -1,0 +1,90 @@
+"""Extensions that take a superuser. Debian's server has some on any processor."""
+
+import pytest
+
+from tests.support.cluster import Cluster, debian_bin
+from tests.support.gate import Gate
+from tests.support.refusals import refused_upstream
+from tests.support.tenant import Tenant
+from tests.support.waiting import eventually
+
+# earthdistance requires cube, xml2 can't be moved, and pg_buffercache has a view.
+ALLOWED = ("--extensions", "hstore,cube,earthdistance,xml2,pg_buffercache")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with Cluster(debian_bin()) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def gate(cluster):
+    with Gate(cluster, *ALLOWED) as gate:
+        yield gate
+
+
+@pytest.fixture(params=["shared", "dedicated"])
+def tenant(request, gate):
+    with Tenant(gate, dedicated=request.param == "dedicated") as tenant:
+        yield tenant
+
+
+def test_starting_up_tries_no_extension(cluster):
+    def attempts():
+        """The statistics count what was rolled back too, and a backend sends them when it ends."""
+        with gate.upstream() as home:
+            others = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()"
+            eventually(lambda: not home.execute(others).rowcount)
+            return home.execute("SELECT pg_stat_get_tuples_inserted('pg_extension'::regclass)").fetchone()[0]
+
+    with Gate(cluster, *ALLOWED) as gate:
+        gate.stop()
+        assert attempts() == 0
+        gate.start()
+        with Tenant(gate) as tenant, tenant.admin.transaction(force_rollback=True):
+            tenant.admin.execute("CREATE EXTENSION hstore")
+    assert attempts() == 1
+
+
+@pytest.mark.parametrize(
+    ("extension", "use"),
+    [
+        ("earthdistance", "SELECT earth_distance(ll_to_earth(0, 0), ll_to_earth(0, 0)) = 0"),
+        ("xml2", "SELECT xpath_string('<a>b</a>', '/a') = 'b'"),
+        ("pg_buffercache", "SELECT to_regclass('pg_buffercache') IS NOT NULL"),
+    ],
+)
+def test_one_is_created_rolled_back_and_dropped(tenant, extension, use):
+    admin = tenant.admin
+    for _ in range(2):
+        with admin.transaction(force_rollback=True):
+            admin.execute(f"CREATE EXTENSION {extension} CASCADE")
+        assert admin.execute("SELECT extname FROM pg_extension").fetchall() == [("plpgsql",)]
+        admin.execute(f"CREATE EXTENSION {extension} CASCADE")
+        assert admin.execute(use).fetchone() == (True,)
+        admin.execute(f"DROP EXTENSION {extension}; DROP EXTENSION IF EXISTS cube")
+    assert tenant.gate.doctor() == []
+
+
+def test_its_script_meets_nothing_of_the_tenants(tenant):
+    """earthdistance's script checks a domain with abs() and cube_dim(), which a closer match could stand in for."""
+    tenant.admin.execute("""
+        CREATE EXTENSION cube;
+        CREATE FUNCTION abs(float8, int DEFAULT 0) RETURNS float8 LANGUAGE plpgsql AS 'BEGIN RAISE ''met''; END';
+        CREATE FUNCTION cube_dim(cube, int DEFAULT 0) RETURNS int LANGUAGE plpgsql AS 'BEGIN RAISE ''met''; END'
+    """)
+    tenant.admin.execute("CREATE EXTENSION earthdistance")
+    assert tenant.admin.execute("SELECT '(6378168, 0, 0)'::earth IS NOT NULL").fetchone() == (True,)
+
+
+def test_dropping_one_returns_beside_a_neighbours_partitioned_table(tenant, new_tenant):
+    neighbour = new_tenant().admin
+    table = """CREATE EXTENSION hstore; CREATE TABLE p (a int, h hstore) PARTITION BY LIST (a);
+               CREATE TABLE p1 PARTITION OF p DEFAULT"""
+    neighbour.execute(table)
+    tenant.admin.execute(f"SET statement_timeout = '20s'; {table}")
+    with refused_upstream("column h", sqlstate="2BP01"):
+        tenant.admin.execute("DROP EXTENSION hstore")
+    tenant.admin.execute("DROP EXTENSION hstore CASCADE")
+    assert [len(each.execute("TABLE p1").description) for each in (tenant.admin, neighbour)] == [1, 2]

@@ -1,0 +1,107 @@
+"""What a CASCADE takes with it is held to the policy, at each wall alone."""
+
+import pytest
+
+from tests.e2e.rights.holes import dynamic
+from tests.support.refusals import denied, refused_upstream
+
+GUARDED = """
+    CREATE TABLE hidden (id int); INSERT INTO hidden VALUES (2);
+    CREATE TABLE docs (id int); INSERT INTO docs VALUES (1), (2);
+    ALTER TABLE docs ENABLE ROW LEVEL SECURITY;
+    CREATE POLICY anyone ON docs USING (true);
+    CREATE POLICY unless_hidden ON docs AS RESTRICTIVE USING (id NOT IN (SELECT id FROM hidden));
+    GRANT SELECT ON TABLE docs, hidden TO fitters; GRANT ALTER TABLE, DROP TABLE ON DATABASE shop TO fitters
+"""
+
+
+@pytest.fixture
+def tenant(new_tenant, wall):
+    return new_tenant(wall[0])
+
+
+@pytest.fixture
+def refused(wall):
+    return wall[1]
+
+
+def exists(connection, relation):
+    return connection.execute("SELECT to_regclass(%s) IS NOT NULL", [relation]).fetchone()[0]
+
+
+@pytest.mark.parametrize("statement", ["ALTER TABLE hidden DROP id CASCADE", "DROP TABLE hidden CASCADE"])
+def test_a_policy_does_not_go_with_a_table_that_it_reads(tenant, refused, statement):
+    fitter = tenant.user("fitter", "fitters")
+    tenant.admin.execute(GUARDED)
+    with refused():
+        fitter.execute(statement)
+    assert fitter.execute("TABLE docs").fetchall() == [(1,)]
+
+
+def test_a_holder_of_privileges_takes_what_they_could_drop_by_name(tenant, refused):
+    fitter = tenant.user("fitter", "fitters")
+    tenant.admin.execute("""
+        CREATE TABLE t (id serial PRIMARY KEY); CREATE VIEW v AS TABLE t; CREATE TABLE child (id int REFERENCES t);
+        GRANT DROP TABLE ON DATABASE shop TO fitters
+    """)
+    for missing in ("DROP VIEW", "ALTER TABLE"):
+        tenant.admin.execute("GRANT DROP VIEW, ALTER TABLE ON DATABASE shop TO fitters")
+        tenant.admin.execute(f"REVOKE {missing} ON DATABASE shop FROM fitters")
+        with refused(missing):
+            fitter.execute("DROP TABLE t CASCADE")
+    tenant.admin.execute("GRANT ALTER TABLE ON DATABASE shop TO fitters")
+    fitter.execute("DROP TABLE t CASCADE")
+    assert [exists(tenant.admin, name) for name in ("t", "v", "child")] == [False, False, True]
+
+
+def test_an_owner_takes_what_depends_on_theirs_within_the_database(tenant):
+    maker = tenant.user("maker", "makers")
+    tenant.admin.execute("GRANT CREATE TABLE ON DATABASE shop TO makers")
+    maker.execute("CREATE TYPE mood AS ENUM (); CREATE TABLE t (id int)")
+    tenant.admin.execute("CREATE VIEW v AS TABLE t; CREATE TABLE diary (id int, mood mood)")
+    maker.execute("DROP TABLE t CASCADE; DROP TYPE mood CASCADE")
+    assert not exists(tenant.admin, "v")
+    assert [column.name for column in tenant.admin.execute("TABLE diary").description] == ["id"]
+
+
+@pytest.mark.parametrize(
+    "statement", ["DROP TABLE s.t CASCADE", "ALTER TABLE s.t DROP id CASCADE", "DROP SCHEMA s CASCADE"]
+)
+def test_nothing_goes_from_another_database_without_the_right_to_drop_it(tenant, refused, statement):
+    maker = tenant.user("maker", "makers")
+    tenant.admin.execute("GRANT ALL ON DATABASE shop TO makers; CREATE DATABASE reports")
+    maker.execute("CREATE SCHEMA s; CREATE TABLE s.t (id int)")
+    tenant.admin.execute("CREATE VIEW reports.public.v AS TABLE s.t")
+    with refused("DROP VIEW"):
+        maker.execute(statement)
+    tenant.admin.execute("GRANT DROP VIEW ON DATABASE reports TO makers")
+    maker.execute(statement)
+    assert not exists(tenant.admin, "reports.public.v")
+
+
+def test_dropping_a_database_takes_nothing_from_another_without_that_right(new_tenant):
+    tenant = new_tenant()
+    maker = tenant.user("maker", "makers")
+    tenant.admin.execute("GRANT CREATE DATABASE ON ACCOUNT * TO makers")
+    maker.execute("CREATE DATABASE own")
+    maker.execute("CREATE TABLE own.public.t ()")
+    tenant.admin.execute("CREATE VIEW v AS TABLE own.public.t")
+    with denied("DROP VIEW"):
+        maker.execute("DROP DATABASE own")
+    tenant.admin.execute("DROP DATABASE own")
+    assert not exists(tenant.admin, "v")
+
+
+@pytest.mark.parametrize("thing", ["TYPE mood", "FUNCTION f", "VIEW v", "SCHEMA s"])
+def test_the_right_to_drop_tables_is_not_the_schema_owners_right_to_drop_anything(new_tenant, thing):
+    tenant = new_tenant()
+    fitter = tenant.user("fitter", "fitters")
+    tenant.admin.execute("""
+        CREATE TYPE mood AS ENUM (); CREATE FUNCTION f() RETURNS int RETURN 1; CREATE VIEW v AS SELECT; CREATE SCHEMA s;
+        GRANT DROP TABLE ON DATABASE shop TO fitters
+    """)
+    with refused_upstream():
+        fitter.execute(f"DO $$BEGIN DROP {thing} CASCADE; END$$")
+    with denied():
+        fitter.execute(f"DROP {thing} CASCADE")
+    dynamic(tenant.admin, "DROP TYPE mood CASCADE")
