@@ -110,7 +110,10 @@ class Space(StrEnum):
     With an empty name: if it has any extension.
     """
     CODE_BY_NAME = "code by name"
-    """A function that may run tenant code, among those that the name can lead to. `arguments` holds its kind."""
+    """A function that may run tenant code, or a type that may come to, among what the name can lead to.
+
+    `arguments` holds the name's kind, and the OID of the relation that it would go into.
+    """
     DEPENDENTS = "dependents"
     """What dropping the object whose OID is `name` takes with it. `arguments` holds its type, and which part goes."""
     # For the rest, `Lookup.name` is a relation's OID.

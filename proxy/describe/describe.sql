@@ -115,8 +115,8 @@ BEGIN
         RETURN QUERY SELECT jsonb_build_object('type', 'TYPE', 'name', wanted)
         FROM unnest(namespaces) AS namespace WHERE rolegate.describe_member(wanted, namespace);
     WHEN 'code by name' THEN
-        RETURN QUERY SELECT rolegate.describe_code(account, code)
-        FROM rolegate.describe_named_code(lookup -> 4 ->> 0, wanted, namespaces) AS code LIMIT 1;
+        RETURN QUERY SELECT * FROM rolegate.describe_named_code(
+            account, lookup -> 4 ->> 0, wanted, namespaces, (lookup -> 4 ->> 1)::oid) LIMIT 1;
     WHEN 'operator' THEN
         RETURN QUERY SELECT rolegate.describe_function(account, oprcode, true) FROM pg_operator
         WHERE oprname = wanted AND oprnamespace = ANY (namespaces) AND oprcode::oid <> 0 ORDER BY oid;

@@ -23,25 +23,48 @@ BEGIN
     END IF;
 END $$;
 
--- Everything of that name counts, since only the types of its arguments could tell which is meant.
-CREATE OR REPLACE FUNCTION rolegate.describe_named_code(kind text, wanted name, namespaces oid[]) RETURNS SETOF oid
+-- Whether the owner of a type or an operator, who can add code to it later, controls `target` anyway.
+CREATE OR REPLACE FUNCTION rolegate.describe_trusted(class oid, object oid, target oid) RETURNS boolean
 LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    owner pg_catalog.name := rolegate_wall.owner_of(class, object);
+BEGIN
+    RETURN NOT rolegate_wall.is_ours(owner) OR EXISTS (
+        SELECT FROM rolegate.principal p WHERE p.upstream = owner AND p.kind IN ('role', 'owner')
+        AND rolegate_wall.has_rights_of(rolegate_wall.upstream_role(p.id), rolegate_wall.owner_of('pg_class'::regclass, target)));
+END $$;
+
+-- What a name could bring into `target`: a function that may run tenant code, or a type or an operator to which a
+-- stranger could add some. Everything of that name counts, since only the types of its arguments could tell which is meant.
+CREATE OR REPLACE FUNCTION rolegate.describe_named_code(account bigint, kind text, wanted name, namespaces oid[], target oid)
+RETURNS SETOF jsonb LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN QUERY
-    SELECT oid FROM pg_proc
-    WHERE kind = 'function' AND proname = wanted AND pronamespace = ANY (namespaces)
-      AND NOT rolegate_wall.steps_sequence(oid) AND NOT rolegate_wall.is_inert(oid)
-    UNION ALL
-    SELECT rolegate_wall.code_in(tableoid, oid, '{definition}') FROM pg_operator
-    WHERE kind = 'operator' AND oprname = wanted AND oprnamespace = ANY (namespaces) AND oid >= 16384
-    UNION ALL
-    SELECT rolegate_wall.code_in(tableoid, oid, '{definition}') FROM pg_opclass
-    WHERE kind = 'operator class' AND opcname = wanted AND opcnamespace = ANY (namespaces) AND oid >= 16384
-    UNION ALL
-    -- A call can be a cast.
-    SELECT rolegate_wall.code_in(tableoid, oid, '{definition}') FROM pg_type
-    WHERE (kind = 'type' OR kind = 'function' AND typrelid = 0) AND typname = wanted AND typnamespace = ANY (namespaces)
-      AND oid >= 16384;
+    WITH named (class, object) AS (
+        SELECT tableoid, oid FROM pg_proc
+        WHERE kind = 'function' AND proname = wanted AND pronamespace = ANY (namespaces) AND NOT rolegate_wall.steps_sequence(oid)
+        UNION ALL
+        SELECT tableoid, oid FROM pg_operator
+        WHERE kind = 'operator' AND oprname = wanted AND oprnamespace = ANY (namespaces) AND oid >= 16384
+        UNION ALL
+        SELECT tableoid, oid FROM pg_opclass
+        WHERE kind = 'operator class' AND opcname = wanted AND opcnamespace = ANY (namespaces) AND oid >= 16384
+        UNION ALL
+        -- A call can be a cast.
+        SELECT tableoid, oid FROM pg_type
+        WHERE (kind = 'type' OR kind = 'function' AND typrelid = 0) AND typname = wanted AND typnamespace = ANY (namespaces)
+          AND oid >= 16384
+    ), reached AS MATERIALIZED (
+        SELECT * FROM named WHERE class = 'pg_proc'::regclass
+        UNION ALL
+        SELECT r.* FROM named, rolegate_wall.reach(named.class, named.object, '{definition}') r WHERE named.class <> 'pg_proc'::regclass
+    )
+    SELECT CASE class WHEN 'pg_proc'::regclass THEN rolegate.describe_code(account, object)
+                      ELSE jsonb_build_object('type', 'TYPE', 'name', wanted) END
+    FROM reached
+    WHERE CASE class WHEN 'pg_proc'::regclass THEN NOT rolegate_wall.is_inert(object)
+                     ELSE rolegate_wall.takes_code(class, object) AND NOT rolegate.describe_trusted(class, object, target) END
+    ORDER BY class <> 'pg_proc'::regclass;
 END $$;
 
 -- What dropping `root` takes with it and would need a right to drop by name, each with that right. `about` is the root's

@@ -14,7 +14,7 @@ from policy.admin.tasks import Reassign, SetOwner, Task
 from policy.model import Account
 from proxy.wall.installation import is_installed
 from proxy.wall.mirror import Mirror, forget
-from proxy.wall.plan import DatabaseRow, Principal, account_role, derive, with_steward
+from proxy.wall.plan import DatabaseRow, Principal, account_role, derive, with_idle_borrowers, with_steward
 from proxy.wall.roles import membership_differences, role_differences
 from proxy.wall.upstream import LIVE_LOCK_TIMEOUT, Cluster, Connection, Difference, Repairs, call, identifier
 
@@ -60,6 +60,7 @@ class Convergence:
             # The home database's copy lists all of the account's roles, so it commits together with new ones.
             async with home.transaction():
                 mirror = await Mirror.read(home, self._account_id, self._plan)
+                self._plan = with_idle_borrowers(self._plan, self._naming, mirror.principals)
                 if leaving := [each.upstream for each in mirror.gone_principals(self._plan)]:
                     existing = [row[0] for row in await home.fetch(_EXISTING, leaving)]
                     self._plan = with_steward(self._plan, self._naming, self._account_id, existing)

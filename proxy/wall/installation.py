@@ -12,7 +12,7 @@ from proxy.wall.upstream import Connection, identifier, literal
 
 _SCRIPTS = (
     *("roles", "objects", "stewards", "adoption", "drift", "strays", "schemas", "transfers", "release"),
-    *("drops", "triggers", "commit", "sequences", "borrowing"),
+    *("drops", "ties", "triggers", "commit", "sequences", "borrowing"),
 )
 
 _CURRENT = """

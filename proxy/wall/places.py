@@ -113,6 +113,9 @@ PLACES = (
         address=("pg_proc", "t.aggfnoid::oid"),
     ),
     Place("pg_operator", functions=("oprcode", "oprrest", "oprjoin")),
+    # The planner may put either of these in an operator's place.
+    Place("pg_operator", leads_to=("pg_operator", "t.oprnegate")),
+    Place("pg_operator", leads_to=("pg_operator", "t.oprcom")),
     Place("pg_conversion", functions=("conproc",)),
     # Only a superuser makes the rest, but may point them at a function that an account then adopts.
     Place("pg_opclass"),

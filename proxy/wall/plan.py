@@ -87,6 +87,16 @@ def with_steward(plan: Plan, naming: Naming, account: int, leaving: Iterable[str
     )
 
 
+def with_idle_borrowers(plan: Plan, naming: Naming, recorded: Iterable[Principal]) -> Plan:
+    """A borrower stays, without rights, as long as its user: a transaction that used it would hold up its drop."""
+    users = {principal.id: principal for principal in plan.principals if principal.kind == "user"}
+    idle = {
+        each._replace(name=users[each.id].name) for each in recorded if each.kind == "borrower" and each.id in users
+    }
+    edges = {Edge(naming.steward(each.account_id), each.upstream) for each in idle}
+    return replace(plan, principals=plan.principals | idle, edges=plan.edges | edges)
+
+
 def derive(account: Account | None, naming: Naming) -> Plan:
     """The upstream roles, memberships and rules of an account. A dropped one has none."""
     if account is None:

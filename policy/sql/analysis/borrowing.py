@@ -25,7 +25,7 @@ DEFINITIONS = _words("AlterTableStmt AlterSeqStmt IndexStmt ViewStmt RefreshMatV
 ACTIONS: dict[str, Depth] = {
     **dict.fromkeys(
         _words("""
-            AT_AddColumn AT_DropColumn AT_ColumnDefault AT_SetExpression AT_DropExpression AT_SetNotNull AT_DropNotNull
+            AT_AddColumn AT_DropColumn AT_ColumnDefault AT_DropExpression AT_SetNotNull AT_DropNotNull
             AT_AddIdentity AT_SetIdentity AT_DropIdentity AT_SetStatistics AT_SetOptions AT_ResetOptions AT_SetStorage
             AT_SetCompression AT_AddConstraint AT_DropConstraint AT_ClusterOn AT_DropCluster AT_SetLogged AT_SetUnLogged
             AT_DropOids AT_SetAccessMethod AT_SetTableSpace AT_ReplicaIdentity AT_SetRelOptions AT_ResetRelOptions
@@ -34,9 +34,10 @@ ACTIONS: dict[str, Depth] = {
         Depth.DEFINITION,
     ),
     **dict.fromkeys(
-        _words(
-            "AT_AlterColumnType AT_AlterConstraint AT_ValidateConstraint AT_DetachPartition AT_DetachPartitionFinalize"
-        ),
+        _words("""
+            AT_AlterColumnType AT_SetExpression AT_AlterConstraint AT_ValidateConstraint AT_DetachPartition
+            AT_DetachPartitionFinalize
+        """),
         Depth.KEYS,
     ),
 }
@@ -46,7 +47,7 @@ NODES = _words("""
     AlterTableCmd ATAlterConstraint ColumnDef Constraint DefElem IndexElem PartitionCmd RangeVar ReplicaIdentityStmt
     TypeName VacuumRelation List String Integer Float Boolean BitString
     A_ArrayExpr A_Const A_Expr A_Indices A_Indirection A_Star BooleanTest BoolExpr CaseExpr CaseWhen CoalesceExpr
-    CollateClause ColumnRef FuncCall MinMaxExpr NamedArgExpr NullTest RowExpr SQLValueFunction TypeCast
+    CollateClause ColumnRef FuncCall JsonIsPredicate MinMaxExpr NamedArgExpr NullTest RowExpr SQLValueFunction TypeCast
     CommonTableExpr GroupingFunc GroupingSet JoinExpr RangeFunction RangeSubselect ResTarget SelectStmt SortBy SubLink
     WindowDef
 """)

@@ -5,12 +5,11 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 from policy.decision import Decision, decide
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlError
 from policy.needs import Demands, Need
-from policy.objects import Catalog, CatalogObject
+from policy.objects import Catalog
 from policy.sql import Resolution, resolve
 from policy.sql.shape import shape
 from policy.sql.stencil import MASK, cut
@@ -158,7 +157,7 @@ class Judge:
 
     async def resolve(self, part: Sql, known: Known) -> Resolution:
         database = self._state.current_context().database
-        return await self.lookups.consult(partial(_resolved, part, database), known)
+        return await self.lookups.consult(lambda catalog: resolve(part.statement, catalog, database), known)
 
     async def again(self, parts: Sequence[Sql], known: Known, *, quietly: bool = False) -> Plan:
         """Judge compiled statements on fresh answers. Raises the refusal, which is recorded unless `quietly`."""
@@ -180,15 +179,6 @@ class Judge:
         """Judge prepared statements as things stand now."""
         await self._state.settle()
         return self.again_at_once(parts, self._state.current_context()) or await self.again(parts, {})
-
-    async def allows_as_committed(self, parts: Sequence[Sql]) -> bool:
-        """Whether they would be allowed on the catalog as it stands now, whatever the session's snapshot shows."""
-        database = self._state.current_context().database
-        for part in parts:
-            resolution = await self.lookups.consult(partial(_resolved, part, database), {}, outside=True)
-            if not decide(self._state.actor, resolution.demands).allowed:
-                return False
-        return True
 
     def require(self, demands: Demands) -> None:
         decision = decide(self._state.actor, demands)
@@ -251,10 +241,6 @@ class Judge:
         else:
             context.texts[text] = plan
         self._services.shelves.charge(context.actor.account.id, ENTRY_BYTES + 6 * len(text))
-
-
-def _resolved(part: Sql, database: CatalogObject, catalog: Catalog) -> Resolution:
-    return resolve(part.statement, catalog, database)
 
 
 def _undecodable(rest: bytes, encoding: str) -> SqlError:

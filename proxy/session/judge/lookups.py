@@ -23,20 +23,15 @@ class Lookups:
         self._link = link
         self._state = state
 
-    async def consult(self, rule: Callable[[Catalog], T], known: Known, *, outside: bool = False) -> T:
-        """Run a rule until it has all of its answers. They are added to `known`.
-
-        With `outside` they are about what is committed now, whatever the session's transaction sees.
-        """
+    async def consult(self, rule: Callable[[Catalog], T], known: Known) -> T:
+        """Run a rule until it has all of its answers. They are added to `known`."""
 
         async def attempt(catalog: Catalog) -> T:
             return rule(catalog)
 
-        return await self.consult_slowly(attempt, known, outside=outside)
+        return await self.consult_slowly(attempt, known)
 
-    async def consult_slowly(
-        self, rule: Callable[[Catalog], Awaitable[T]], known: Known, *, outside: bool = False
-    ) -> T:
+    async def consult_slowly(self, rule: Callable[[Catalog], Awaitable[T]], known: Known) -> T:
         while True:
             catalog = Catalog(known)
             try:
@@ -47,13 +42,17 @@ class Lookups:
                 if not catalog.missing:
                     raise
                 error.let_go()
-            answers = await self._fetch(catalog.missing, outside=outside)
+            answers = await self._fetch(catalog.missing)
             known.update({lookup: answers[lookup] for lookup in catalog.missing})
 
     async def committed(self, databases: set[int]) -> list[CatalogObject]:
         """Everything in these databases as it stands now, whatever the session's transaction sees."""
         answers = await self._fetch({Lookup(Space.CONTENTS, database=each) for each in databases}, outside=True)
         return [each for found in answers.values() for each in found]
+
+    async def are_current(self, known: Known) -> bool:
+        """Whether the catalog as it stands now gives the same answers."""
+        return await self._fetch(set(known), outside=True) == known
 
     async def _fetch(self, lookups: set[Lookup], *, outside: bool = False) -> Known:
         store, actor = self._services.store, self._state.actor

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import replace
 
-from policy.errors import SqlError
+from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.sql import Effect
 from proxy.session.forwarder import Forwarder
 from proxy.session.judge.cache import Known
@@ -21,7 +21,9 @@ from proxy.session.state import State
 from proxy.wire import frontend
 
 _SET = b"SELECT pg_catalog.set_config($1, $2, $3)"
-_ISOLATION = Own(b"SHOW transaction_isolation")
+_SNAPSHOT = Own(
+    b"SELECT pg_catalog.current_setting('transaction_isolation'), pg_catalog.pg_current_xact_id_if_assigned()"
+)
 _SAFE_PATH = "pg_catalog, pg_temp"
 """Before PostgreSQL 17, maintenance runs the owner's code on the caller's path."""
 
@@ -59,12 +61,17 @@ class Borrowing:
         self._state.doubt(Effect.SETTINGS)
         await self._state.settle()
         known: Known = {}
-        ((isolation,),) = await self._link.ask(_ISOLATION)
-        if isolation in (b"repeatable read", b"serializable") and not await self._judge.allows_as_committed(plan.parts):
-            await self._judge.again(plan.parts, {})
-            message = "could not serialize access due to concurrent DDL"
-            raise SqlError("40001", message, hint="Run the transaction again.")
-        return await self._judge.again(plan.parts, known), known
+        plan = await self._judge.again(plan.parts, known)
+        ((isolation, writing),) = await self._link.ask(_SNAPSHOT)
+        if plan.borrows and isolation in (b"repeatable read", b"serializable"):
+            # PostgreSQL will use this transaction's changes and others' newer ones together, which no snapshot shows.
+            if writing is not None:
+                message = f"a {isolation.decode()} transaction that has written can't alter another role's table"
+                raise SqlError(FEATURE_NOT_SUPPORTED, message, hint="Use READ COMMITTED, or a transaction of its own.")
+            if not await self._judge.lookups.are_current(known):
+                message = "could not serialize access due to concurrent DDL"
+                raise SqlError("40001", message, hint="Run the transaction again.")
+        return plan, known
 
     @asynccontextmanager
     async def _holding_ddl(self, *, needed: bool, local: bool) -> AsyncIterator[None]:

@@ -38,22 +38,26 @@ BEGIN
     PERFORM pg_advisory_unlock(rolegate_wall.ddl_lock());
 END $$;
 
+-- Other DDL takes the lock when it is done. What may be slow takes it first, or it could deadlock with a borrower who
+-- waits for its table; but work on temporary tables is not to wait for borrowers.
+--
 -- A concurrent index build commits its definition early, before any other trigger fires. It then waits for older
 -- snapshots, so it would deadlock with DDL that waited for a lock of its session's.
 CREATE FUNCTION rolegate_wall.on_turn() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    IF current_query() !~* 'concurrently' OR NOT rolegate_wall.is_ours(session_user) THEN
+    IF NOT rolegate_wall.is_ours(session_user) OR pg_my_temp_schema() <> 0 AND current_query() !~* 'concurrently' THEN
         RETURN;
-    ELSIF rolegate_wall.is_borrower(current_setting('role')::name) THEN
+    ELSIF NOT rolegate_wall.is_borrower(current_setting('role')::name) THEN
+        PERFORM pg_advisory_xact_lock_shared(rolegate_wall.ddl_lock());
+    ELSIF current_query() ~* 'concurrently' THEN
         PERFORM pg_advisory_xact_lock(rolegate_wall.ddl_lock());
         PERFORM rolegate_wall.unlock_ddl();
-    ELSE
-        PERFORM pg_advisory_xact_lock_shared(rolegate_wall.ddl_lock());
     END IF;
 END $$;
 
-CREATE EVENT TRIGGER rolegate_0_turn ON ddl_command_start WHEN tag IN ('CREATE INDEX', 'DROP INDEX', 'ALTER TABLE')
+CREATE EVENT TRIGGER rolegate_0_turn ON ddl_command_start
+    WHEN tag IN ('CREATE INDEX', 'DROP INDEX', 'ALTER TABLE', 'REFRESH MATERIALIZED VIEW')
     EXECUTE FUNCTION rolegate_wall.on_turn();
 
 CREATE FUNCTION rolegate_wall.lend(key bytea, lent boolean) RETURNS name

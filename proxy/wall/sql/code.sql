@@ -23,7 +23,8 @@ BEGIN
         WHERE p.oid = routine
           AND (p.oid < 16384 OR rolegate_wall.schema_of(p.tableoid, p.oid) = 'rolegate_catalog'
                OR p.prolang IN (SELECT oid FROM pg_language WHERE lanname IN ('c', 'internal'))
-                  AND rolegate_wall.in_extension(p.tableoid, p.oid))
+                  -- A range's constructors are parts of its type.
+                  AND EXISTS (SELECT FROM pg_depend d WHERE (d.classid, d.objid) = (p.tableoid, p.oid) AND d.deptype IN ('e', 'i')))
           AND (p.provolatile <> 'v' AND p.proname <> ALL (rolegate_wall.query_functions())
                AND p.proname !~ '^pg_|_validator$|^satisfies_hash_partition$'
                -- Only PostgreSQL itself can call these.
@@ -77,7 +78,7 @@ LANGUAGE sql STABLE AS $$
     WHERE CASE WHEN class = 'pg_proc'::regclass THEN NOT rolegate_wall.is_inert(object) END
 $$;
 
--- Whether a tenant can put code into an object. An enum can be given a cast, but no stored expression takes that up.
+-- Whether a tenant can put code into an object. An enum can be given only a cast, which takes ALL on its database.
 CREATE FUNCTION rolegate_wall.takes_code(class oid, object oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN object >= 16384 AND NOT rolegate_wall.in_extension(class, object) AND CASE class

@@ -44,6 +44,9 @@ BEGIN
                    OR r.object_key = (SELECT key FROM rolegate.object known WHERE relation = object::regclass)));
 END $$;
 
+CREATE FUNCTION rolegate_wall.is_concurrent_drop() RETURNS boolean LANGUAGE sql
+RETURN current_query() ~* replace('^_*drop_+index_+concurrently(_|")', '_', '(\s|--[^\n\r]*[\n\r]|/\*([^*/]|\*(?!/)|/(?!\*))*\*/)');
+
 -- It reads the catalog as it was before the command: see triggers.sql.
 CREATE FUNCTION rolegate_wall.check_drop(actor name) RETURNS void LANGUAGE plpgsql STABLE AS $$
 DECLARE
@@ -84,8 +87,8 @@ BEGIN
         ELSIF gone.original THEN
             named := named || s.database_id;
             controlled := controlled AND rolegate_wall.may_drop(subject, gone.class, gone.object, 'ALL', s);
-            -- DROP INDEX CONCURRENTLY has committed by now. It can't be run from procedural code.
-            CONTINUE WHEN gone.object_type = 'index' AND rolegate_wall.owner_of(gone.classid, gone.objid) IS NULL;
+            -- It has committed by now, and can't be run from procedural code.
+            CONTINUE WHEN gone.object_type = 'index' AND rolegate_wall.is_concurrent_drop();
         ELSE
             CONTINUE WHEN s.database_id = ALL (named) AND named <> '{}' AND (controlled OR NOT gone.normal);
         END IF;

@@ -150,7 +150,11 @@ DECLARE
     s rolegate.schema;
     d rolegate.database;
 BEGIN
-    IF schema IS NULL OR owner IS NULL OR schema ~ '^pg_toast' THEN
+    IF bound AND tag = 'CREATE CAST' THEN
+        PERFORM rolegate_wall.check_cast(actor, object);
+        PERFORM rolegate_wall.announce((rolegate_wall.session_database()).id);
+        RETURN NULL;
+    ELSIF schema IS NULL OR owner IS NULL OR schema ~ '^pg_toast' THEN
         RETURN NULL;
     ELSIF bound AND NOT follows AND owner <> coalesce(previous, actor) THEN
         IF previous IS NULL THEN
@@ -171,6 +175,8 @@ BEGIN
         IF bound AND (s.read_only OR NOT rolegate_wall.has_rights_of(session_user, rolegate_wall.account_role(d.account_id)))
         THEN
             PERFORM rolegate_wall.refuse(format('schema %I is not the account''s to change', schema));
+        ELSIF bound THEN
+            PERFORM rolegate_wall.check_ties(actor, tag, class, object);
         END IF;
         PERFORM rolegate_wall.register(class, object);
         IF d.adopted AND bound AND previous IS NULL THEN

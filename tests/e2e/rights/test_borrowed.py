@@ -1,10 +1,13 @@
 """Borrowed rights reach no tenant code, and end with their statement."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from tests.e2e.rights.holes import dynamic
 from tests.support.refusals import denied, refused_upstream
 from tests.support.tenant import Tenant
+from tests.support.waiting import eventually
 
 SHOP = """
     CREATE TABLE secret AS SELECT 'swordfish' AS word FROM generate_series(1, 20); ANALYZE secret;
@@ -19,7 +22,12 @@ SHOP = """
     CREATE TABLE queue (a int);
     CREATE FUNCTION peek() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN EXECUTE ''TABLE secret''; RETURN NULL; END';
     CREATE CONSTRAINT TRIGGER late AFTER INSERT ON queue INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION peek();
-    GRANT ALTER TABLE ON DATABASE shop TO fitters; GRANT EXECUTE ON FUNCTION f TO fitters;
+    CREATE TYPE span AS RANGE (SUBTYPE = float8);
+    CREATE FUNCTION differ(int, int) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN f() = 1; END';
+    CREATE OPERATOR !== (LEFTARG = int, RIGHTARG = int, FUNCTION = differ);
+    CREATE OPERATOR === (LEFTARG = int, RIGHTARG = int, FUNCTION = int4eq, NEGATOR = !==);
+    CREATE VIEW v AS SELECT 1 AS id;
+    GRANT ALTER TABLE, ALTER VIEW, CREATE TABLE ON DATABASE shop TO fitters; GRANT EXECUTE ON FUNCTION f TO fitters;
     GRANT SELECT, INDEX ON TABLE t, coded TO fitters; GRANT INSERT ON TABLE queue TO fitters
 """
 protocols = pytest.mark.parametrize("binary", [False, True], ids=["simple", "extended"])
@@ -49,11 +57,12 @@ def fitter(shop):
         "ALTER TABLE t ALTER a TYPE checked",
         "ALTER TABLE t ADD CHECK (checked(a) > 0)",
         "CREATE INDEX ON t ((a + f()))",
+        "ALTER TABLE t ADD CHECK (NOT a === 2)",
         "ALTER TABLE coded ALTER a TYPE bigint",
     ],
 )
 def test_what_could_reach_code_takes_control_of_the_table(fitter, statement):
-    with denied("could run function f", "This takes control of the table"):
+    with denied("could run function", "This takes control of the table"):
         fitter.execute(statement)
 
 
@@ -64,6 +73,8 @@ def test_what_could_reach_code_takes_control_of_the_table(fitter, statement):
         "ALTER TABLE t ADD x harmless DEFAULT 1, ADD y mood, ADD z timestamptz NOT NULL DEFAULT now(), ADD n serial",
         "ALTER TABLE t ALTER a TYPE bigint USING a + 1, ADD CHECK (a BETWEEN 1 AND 9), ADD UNIQUE (a)",
         "CREATE INDEX ON t (abs(a)) WHERE a IN (1, 2)",
+        "ALTER TABLE t ADD during span",
+        "CREATE OR REPLACE VIEW v AS SELECT a AS id FROM t",
         "ALTER TABLE coded RENAME a TO b",
         "COMMENT ON TABLE coded IS 'holds code'",
         "ANALYZE t",
@@ -74,6 +85,60 @@ def test_what_reaches_none_is_allowed_and_leaves_no_rights_in_the_transaction(fi
         fitter.execute(statement, binary=binary)
         with refused_upstream("secret"):
             dynamic(fitter, "TABLE secret")
+
+
+@pytest.mark.parametrize("statement", ["CREATE INDEX ON t ((a::own + 1))", "ALTER TABLE t ADD x own[]"])
+def test_a_type_that_could_be_given_code_later_goes_only_into_its_owners_tables(fitter, statement):
+    with fitter.transaction(force_rollback=True):
+        fitter.execute("CREATE TYPE state AS ENUM ('new'); ALTER TABLE t ADD state state; CREATE DOMAIN own AS int")
+        with denied("could add code to own"):
+            fitter.execute(statement)
+
+
+@pytest.mark.parametrize("use", ["NULL::own IS NULL", "'mine'::regclass IS NULL"])
+def test_anothers_view_cannot_be_made_to_go_with_ones_own_objects(fitter, use):
+    with fitter.transaction(force_rollback=True):
+        fitter.execute("CREATE TABLE mine (); CREATE TYPE own AS ENUM ()")
+        with refused_upstream("control of the view"):
+            fitter.execute(f"CREATE OR REPLACE VIEW v AS SELECT 1 AS id WHERE {use}")
+
+
+def test_a_foreign_key_that_is_checked_again_counts_with_its_tables_code(shop, fitter):
+    shop.admin.execute("""
+        CREATE TABLE made (a int, b int GENERATED ALWAYS AS (a) STORED UNIQUE); GRANT SELECT ON TABLE made TO fitters;
+        CREATE TABLE referring (b int REFERENCES made (b)); CREATE INDEX ON referring ((b + f()))
+    """)
+    for action in ("TYPE bigint", "SET EXPRESSION AS (a + 0)"):
+        with denied("could run function f"):
+            fitter.execute(f"ALTER TABLE made ALTER b {action}")
+
+
+def test_an_old_snapshot_borrows_only_before_its_transaction_has_written(fitter):
+    fitter.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; ALTER TABLE t ADD x harmless DEFAULT abs(1)")
+    with denied("READ COMMITTED", sqlstate="0A000"):
+        fitter.execute("ALTER TABLE t ADD y int")
+    fitter.execute("ROLLBACK")
+
+
+def test_a_borrower_queues_behind_an_owners_slow_statement(shop, fitter):
+    shop.admin.execute("CREATE TABLE slow AS SELECT 1 AS a")
+    with ThreadPoolExecutor() as pool, shop.gate.upstream() as server:
+        owners = pool.submit(shop.admin.execute, "ALTER TABLE slow ADD b text DEFAULT pg_sleep(0.5)::text")
+        asleep = "SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND query ~ 'slow'"
+        eventually(lambda: owners.done() or server.execute(asleep).rowcount)
+        fitter.execute("ALTER TABLE slow ADD c int")
+        owners.result()
+
+
+def test_a_transaction_that_has_borrowed_holds_up_no_revoke(tenant):
+    fitter, warnings = tenant.user("fitter", "fitters"), []
+    tenant.admin.execute("CREATE TABLE t (); GRANT ALTER TABLE ON DATABASE shop TO fitters")
+    tenant.admin.add_notice_handler(lambda notice: warnings.append(notice.message_primary))
+    fitter.execute("BEGIN; COMMENT ON TABLE t IS ''")
+    tenant.admin.execute("REVOKE fitters FROM fitter")
+    assert warnings == []
+    with denied("ALTER TABLE"):
+        fitter.execute("COMMENT ON TABLE t IS ''")
 
 
 def test_a_held_cursor_is_filled_with_the_users_own_rights(fitter):

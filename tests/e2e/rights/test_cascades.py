@@ -105,3 +105,25 @@ def test_the_right_to_drop_tables_is_not_the_schema_owners_right_to_drop_anythin
     with denied():
         fitter.execute(f"DROP {thing} CASCADE")
     dynamic(tenant.admin, "DROP TYPE mood CASCADE")
+
+
+@pytest.mark.parametrize("comment", ["", "/* /* */ drop index concurrently */", "--\r"])
+def test_an_index_that_is_newer_than_the_snapshot_is_not_anyones_to_drop(new_tenant, comment):
+    tenant = new_tenant()
+    maker = tenant.user("maker", "makers")
+    tenant.admin.execute("CREATE TABLE t (a int); GRANT CREATE TABLE ON DATABASE shop TO makers")
+    maker.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    tenant.admin.execute("CREATE UNIQUE INDEX once ON t (a)")
+    with refused_upstream("once"):
+        maker.execute(f"{comment} DROP INDEX once --\n -- drop index concurrently ")
+
+
+@pytest.mark.parametrize("use", ["NULL::passing IS NULL", "doomed() IS NULL"])
+def test_nothing_is_made_to_go_with_temporary_objects_but_an_unused_function(new_tenant, use):
+    admin = new_tenant().admin
+    admin.execute("CREATE VIEW v AS SELECT 1 AS id; CREATE TEMP TABLE passing ()")
+    admin.execute("CREATE FUNCTION doomed() RETURNS passing LANGUAGE sql AS 'TABLE passing'")
+    with refused_upstream("temporary", sqlstate="0A000"):
+        admin.execute(f"CREATE OR REPLACE VIEW v AS SELECT 1 AS id WHERE {use}")
+    admin.execute("DISCARD TEMP")
+    assert exists(admin, "v")

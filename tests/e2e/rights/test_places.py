@@ -3,8 +3,9 @@
 import pytest
 
 from proxy.wall.places import PLACES
+from tests.e2e.rights.holes import dynamic
 from tests.e2e.rights.tripwire.places import IN_CATALOGS
-from tests.support.refusals import denied
+from tests.support.refusals import denied, refused_upstream
 from tests.support.tenant import Tenant
 
 CODE = """
@@ -57,6 +58,16 @@ def test_a_table_that_holds_code_goes_to_no_role_that_has_not_accepted_it(maker,
     maker.execute(("CREATE TABLE {0} " + HOLDERS[place]).format(f"by_{place}"))
     with denied("would run with the rights of role"):
         maker.execute(f"GRANT OWNERSHIP ON TABLE by_{place} TO accountadmin")
+
+
+def test_a_cast_takes_all_on_the_database_at_both_walls(maker):
+    """PostgreSQL would run it as the owner of a table that a column of the type refers to."""
+    maker.execute("CREATE TYPE mood AS ENUM (); CREATE FUNCTION number(mood) RETURNS int RETURN 1")
+    cast = "CREATE CAST (mood AS int) WITH FUNCTION number(mood) AS IMPLICIT"
+    with denied("ALL"):
+        maker.execute(cast)
+    with refused_upstream("ALL"):
+        dynamic(maker, cast)
 
 
 def test_a_table_that_holds_none_may_be_given_away(maker):

@@ -102,6 +102,8 @@ class Site:
             admin.execute(f"GRANT heir TO planter; GRANT ALL ON DATABASE {self.database} TO builder, heir")
             # DROP ROLE then hands the planter's objects to another of the planter's roles.
             admin.execute("GRANT OWNERSHIP ON ROLE builder TO heir; ALTER USER guest OBSERVE")
+            # An index on the guest's own table is built as its role.
+            admin.execute(f"GRANT EXECUTE ON FUNCTION {self.database}.* TO visitor")
         with self.gate.upstream() as home:
             (self.prefix,) = home.execute("SELECT prefix FROM rolegate.secret").fetchone()
             self.database_id, account, self.upstream_database = home.execute(

@@ -99,7 +99,9 @@ class Visits:
         site = self.site
         users = [("planter", schema) for schema in site.schemas.values()] + [("guest", "lab")]
         for user, schema in users + [(OLD, OLD)] * bool(site.legacy):
-            steps = [(f"{user} in {schema}: {each}", partial(_execute, statement=each)) for each in script("work.sql")]
+            # The old login keeps its materialized view, since that calls a function.
+            work = [each for each in script("work.sql") if (user, schema) != ("planter", OLD) or "REFRESH" not in each]
+            steps = [(f"{user} in {schema}: {each}", partial(_execute, statement=each)) for each in work]
             self._each(partial(site.connect, user, schema), steps, cold=True)
         if site.legacy:
             # The old login's DDL must not make it the owner of what the tenant has made to run as its owner.

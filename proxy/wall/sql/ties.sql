@@ -1,0 +1,63 @@
+-- Dependencies that a command may not make, because they would later get past the rules for drops or for code.
+
+-- What an object can't outlast: the dependencies of itself, its columns and its inner parts, such as a view's query.
+CREATE FUNCTION rolegate_wall.supports(class oid, object oid) RETURNS TABLE (used_class oid, used oid)
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN QUERY
+    SELECT DISTINCT d.refclassid, d.refobjid
+    FROM (SELECT class, object
+          UNION ALL
+          SELECT i.classid, i.objid FROM pg_depend i WHERE (i.refclassid, i.refobjid, i.deptype) = (class, object, 'i')
+         ) AS part (classid, objid), LATERAL (SELECT * FROM pg_depend WHERE (classid, objid) = (part.classid, part.objid) OFFSET 0) d
+    WHERE d.deptype = 'n' AND d.refobjid >= 16384 AND d.refclassid <> 'pg_namespace'::regclass
+      AND (d.refclassid, d.refobjid) <> (class, object);
+END $$;
+
+CREATE FUNCTION rolegate_wall.goes_with_session(class oid, object oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN rolegate_wall.schema_of(class, object) ~ '^pg_temp' OR class = 'pg_proc'::regclass AND EXISTS (
+        SELECT FROM rolegate_wall.supports(class, object) s WHERE rolegate_wall.schema_of(s.used_class, s.used) ~ '^pg_temp');
+END $$;
+
+CREATE FUNCTION rolegate_wall.check_ties(actor name, tag text, class oid, object oid) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    tie pg_catalog.record;
+BEGIN
+    FOR tie IN SELECT * FROM rolegate_wall.supports(class, object) LOOP
+        -- Temporary objects are dropped with CASCADE and no event trigger. A function that nothing uses takes nothing along.
+        IF rolegate_wall.goes_with_session(tie.used_class, tie.used) AND NOT (
+            class = 'pg_proc'::regclass AND rolegate_wall.schema_of(tie.used_class, tie.used) ~ '^pg_temp'
+            AND NOT EXISTS (SELECT FROM pg_depend WHERE (refclassid, refobjid) = (class, object)))
+        THEN
+            RAISE feature_not_supported USING MESSAGE = 'a permanent object can''t depend on a temporary one',
+                DETAIL = format('It uses %s.', pg_describe_object(tie.used_class, tie.used, 0));
+        -- An owner's CASCADE would then drop the view.
+        ELSIF tag = 'CREATE VIEW' AND rolegate_wall.is_borrower(actor)
+            AND rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_of(tie.used_class, tie.used))
+            AND NOT rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_of(class, object))
+        THEN
+            PERFORM rolegate_wall.refuse(
+                format('another role''s view can''t be made to use your own %s', pg_describe_object(tie.used_class, tie.used, 0)),
+                'This takes control of the view: its ownership, or ALL on its database.');
+        END IF;
+    END LOOP;
+END $$;
+
+-- PostgreSQL picks a cast up by itself, and runs it as the owner of any table that has a foreign key or JSON to make of it.
+CREATE FUNCTION rolegate_wall.check_cast(actor name, object oid) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF NOT EXISTS (SELECT FROM pg_cast WHERE oid = object) OR EXISTS (
+        SELECT FROM pg_cast c, unnest(ARRAY[c.castsource, c.casttarget]) AS type
+        WHERE c.oid = object AND type >= 16384 AND NOT rolegate_wall.in_extension('pg_type'::regclass, type)
+          AND NOT EXISTS (
+              SELECT FROM rolegate.schema s
+              WHERE s.upstream = rolegate_wall.schema_of('pg_type'::regclass, type) AND NOT s.read_only
+                AND rolegate_wall.holds(actor, s.database_id, '{}')
+              UNION ALL
+              SELECT WHERE rolegate_wall.schema_of('pg_type'::regclass, type) ~ '^pg_temp'
+                AND rolegate_wall.holds(actor, (rolegate_wall.session_database()).id, '{}')))
+    THEN
+        PERFORM rolegate_wall.refuse('a cast takes ALL on the database of each of its types');
+    END IF;
+END $$;
