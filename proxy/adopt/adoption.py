@@ -26,6 +26,7 @@ _IS_USED = """
     SELECT EXISTS (SELECT FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream))
                    WHERE s.database_id = $1)
 """
+_ACCEPT = "INSERT INTO rolegate.accepted SELECT unnest($1::text[]) ON CONFLICT DO NOTHING"
 _SCHEMA_KEYS = "SELECT key FROM rolegate.schema WHERE database_id = $1 AND upstream = ANY ($2::name[])"
 
 
@@ -37,6 +38,7 @@ async def adopt(
     shared_schemas: Sequence[str],
     dry_run: bool,
     report: Report,
+    accept_code: bool = False,
 ) -> None:
     """Make the upstream `database`, or its `schemas`, a database of `account`. Raises SqlError."""
     await _check_adoptable(store, database)
@@ -48,15 +50,7 @@ async def adopt(
     preview = existing or _founded(account, found, range(-IDS_PER_ACCOUNT, 0))
     for line in _plan(preview, existing is None, database, found):
         report(line)
-    if found.links:
-        report("These would let rows or code cross the account's seal:")
-        for link in found.links:
-            report(f"  {link}")
-        raise SqlError(
-            "2BP01",
-            f"{len(found.links)} link{'s' * (len(found.links) != 1)} must go first, so nothing was adopted",
-            hint="see Links in docs/adoption.md",
-        )
+    _check_links(found, accept_code, report)
     if dry_run:
         report("This was a dry run: nothing has changed.")
         return
@@ -65,6 +59,7 @@ async def adopt(
     await store.prepare(database)
     owner, adopted = await _enter(store, account, database, found)
     async with store.connect(database) as connection:
+        await connection.execute(_ACCEPT, found.lenders)
         await _take_schemas(connection, owner, adopted, found)
         await _take_objects(connection, adopted, report)
         keys = [row[0] for row in await connection.fetch(_SCHEMA_KEYS, adopted.id, found.shared)]
@@ -82,6 +77,18 @@ async def adopt(
     async with store.connect(database) as connection:
         await connection.execute("SELECT rolegate_wall.announce($1)", adopted.id)
     report(f"Adopted. Connect to database {quote(database)} as {owner.name}:USER.")
+
+
+def _check_links(found: Survey, accept_code: bool, report: Report) -> None:
+    for heading, links in (
+        ("These would let rows or code cross the account's seal:", found.links),
+        ("These could run the account's code with more rights than it has:", found.lenders),
+    ):
+        if links:
+            report("\n  ".join((heading, *links)))
+    if count := len(found.links) + (0 if accept_code else len(found.lenders)):
+        hint = "see Links in docs/adoption.md" + ("" if found.links else ", or accept them with --accept-code")
+        raise SqlError("2BP01", f"{count} link{'s' * (count != 1)} must go first, so nothing was adopted", hint=hint)
 
 
 async def _check_adoptable(store: Store, database: str) -> None:

@@ -45,6 +45,8 @@ class Survey:
     warnings: tuple[str, ...]
     links: tuple[str, ...]
     """What would break the seal, and so stops the adoption."""
+    lenders: tuple[str, ...]
+    """What could run the account's code as a stronger role, and has not been accepted yet."""
 
 
 async def survey(
@@ -64,7 +66,7 @@ async def survey(
     counts: dict[str, list[str]] = {schema: [] for schema in (*taken, *shared)}
     for schema, kind, count in await connection.fetch(_query("contents"), list(counts)):
         counts[schema].append(f"{count} {kind}{'s' * (count != 1)}")
-    links, confined = await _hazards(connection, naming, account, taken, shared)
+    links, lenders, confined = await _hazards(connection, naming, account, taken, shared)
     return Survey(
         taken,
         shared,
@@ -72,26 +74,33 @@ async def survey(
         tuple(Login(*row) for row in await connection.fetch(_query("logins"), taken, naming.prefix)),
         (*(row[0] for row in await connection.fetch(_query("warnings"), list(counts), naming.prefix)), *confined),
         links,
+        lenders,
     )
 
 
 async def _hazards(
     connection: Connection, naming: Naming, account: Account | None, taken: Sequence[str], shared: Sequence[str]
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The links, and a warning for each object that will lose rights. It asks a temporary copy of the wall's SQL."""
+) -> tuple[tuple[str, ...], ...]:
+    """The links, the lenders, and a warning for each object that will lose rights, by a copy of the wall's SQL."""
     own, readable, others = set(taken), set(shared), set[str]()
-    for schema, read_only, holder, _ in await connection.fetch(_CLAIMS, None) if await is_prepared(connection) else ():
-        (readable if read_only else own if account and holder == account.id else others).add(schema)
+    accepted: list[str] = []
+    if await is_prepared(connection):
+        for schema, read_only, holder, _ in await connection.fetch(_CLAIMS, None):
+            (readable if read_only else own if account and holder == account.id else others).add(schema)
+    if await connection.fetchval("SELECT to_regclass('rolegate.accepted') IS NOT NULL"):
+        accepted = await connection.fetchval("SELECT ARRAY(TABLE rolegate.accepted)")
     transaction = connection.transaction()
     await transaction.start()
     try:
         await connection.execute("SET LOCAL session_replication_role = replica; SET LOCAL check_function_bodies = off")
         await connection.execute(self_contained(naming.prefix).replace("rolegate_wall.", "pg_temp."))
         links = await connection.fetch(_query("links"), own, readable, others)
+        lenders = await connection.fetch(_query("lenders"), own, readable)
         confined = await connection.fetch(_query("confined"), own, readable)
     finally:
         await transaction.rollback()
-    return tuple(row[0] for row in links), tuple(row[0] for row in confined)
+    lenders = [row for row in lenders if row[0] not in accepted]
+    return tuple(tuple(row[0] for row in rows) for rows in (links, lenders, confined))
 
 
 async def is_prepared(connection: Connection) -> bool:

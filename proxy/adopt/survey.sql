@@ -130,6 +130,9 @@ FROM relation WHERE taken AND relrowsecurity
 -- name: links
 SELECT * FROM pg_temp.links($1, $2, $3) ORDER BY 1
 
+-- name: lenders
+SELECT * FROM pg_temp.lenders($1, $2) ORDER BY 1
+
 -- name: confined
 SELECT format('%s runs code as its owner, and will no longer have the rights of %I outside the account''s schemas',
               pg_describe_object(class, object, 0), owner)

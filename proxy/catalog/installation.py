@@ -115,7 +115,7 @@ async def _exclusively(connection: Connection) -> AsyncIterator[None]:
     """
     async with connection.transaction():
         before = await connection.fetch(swap, list(wanted), list(wanted.values()))
-        await connection.execute("SELECT pg_advisory_xact_lock(hashtext('rolegate'), hashtext('catalog'))")
+        await connection.execute("LOCK rolegate.database IN SHARE UPDATE EXCLUSIVE MODE")  # No tenant can hold this.
         yield
         await connection.execute(swap, [row[0] for row in before], [row[1] for row in before])
 

@@ -241,7 +241,9 @@ RULES: dict[str, Rule] = {
     ),
     "pg_locks": of_backends(
         """b.database_id = (SELECT rolegate_catalog.database())
-            AND (t.relation IS NULL OR rolegate_catalog.lists_relation(t.relation))""",
+            AND (t.relation IS NULL OR rolegate_catalog.lists_relation(t.relation))
+            AND (t.locktype <> 'advisory'
+                OR (t.classid::bigint << 32 | t.objid::bigint) <> (SELECT rolegate_wall.ddl_lock()))""",
         database="CASE WHEN {0} <> 0 THEN rolegate_catalog.database_oid(b.database_id) ELSE {0} END",
         classid=unmasked("high"),
         objid=unmasked("low"),

@@ -88,7 +88,8 @@ async def _doctor(store: Store, options: Options) -> int:
 async def _adopt(store: Store, options: Options) -> int:
     from proxy.adopt import adopt
 
-    await adopt(store, options.account, options.database, options.schema, options.shared_schema, options.dry_run, say)
+    schemas = options.schema, options.shared_schema
+    await adopt(store, options.account, options.database, *schemas, options.dry_run, say, options.accept_code)
     return 0
 
 

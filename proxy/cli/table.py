@@ -74,7 +74,7 @@ _ROWS = (
     ("schema", "NAME", names, ("adopt",), "take only this schema; may be repeated"),
     ("shared_schema", "NAME", names, ("adopt",), "a schema that the account may only read; may be repeated"),
     ("dry_run", "", switch, ("adopt",), "print the plan and change nothing"),
-    ("accept_code", "", switch, ("release",), "hand code that tenants wrote to owners with more rights than they had"),
+    ("accept_code", "", switch, ("adopt", "release"), "let tenants' code run as the stronger owners that are listed"),
     ("duration", "SECONDS", seconds(1), ("demo",), "stop after this long (default: 600)"),
 )
 # fmt: on

@@ -135,6 +135,15 @@ BEGIN
     END CASE;
 END $$;
 
+-- Whether the database or the relation that a lookup names by number, if any, is not another account's.
+CREATE OR REPLACE FUNCTION rolegate.describe_is_own(account bigint, lookup jsonb) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF lookup ->> 0 IN ('uses', 'locked', 'referrers', 'sequences', 'inlets', 'code', 'runs as owner') THEN
+        RETURN (SELECT rolegate.describe_place(account, relnamespace, NULL) FROM pg_class WHERE oid = (lookup ->> 1)::oid) IS NOT NULL;
+    END IF;
+    RETURN NOT EXISTS (SELECT FROM rolegate.database WHERE id = (lookup ->> 3)::bigint AND account_id <> account);
+END $$;
+
 -- The proxy calls this on the client's own connection, to see the catalog as the client's transaction does.
 CREATE OR REPLACE FUNCTION rolegate.describe(key bytea, request bytea, path name[], explicit_path name[]) RETURNS bytea
 LANGUAGE plpgsql STABLE SECURITY DEFINER
@@ -157,7 +166,9 @@ BEGIN
         RAISE insufficient_privilege USING MESSAGE = 'permission denied: this is not the session''s account';
     END IF;
     FOR lookup IN SELECT jsonb_array_elements(asked -> 'lookups') LOOP
-        CASE lookup ->> 0
+        CASE (CASE WHEN rolegate.describe_is_own(account, lookup) THEN lookup ->> 0 ELSE 'foreign' END)
+        WHEN 'foreign' THEN
+            answer := '{}';
         WHEN 'uses' THEN
             answer := array_remove(ARRAY(SELECT rolegate.describe_uses(
                 account, (lookup ->> 1)::oid, ARRAY(SELECT jsonb_array_elements_text(asked -> 'watched')::name))), NULL);

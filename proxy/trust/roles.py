@@ -83,6 +83,7 @@ TABLES: dict[Service, dict[str, tuple[str, ...]]] = {
     Service.KEEPER: {
         **dict.fromkeys(("schema", "object", "extension", "authored"), _WRITE),
         "recent_ddl": ("INSERT",),
+        "lock_secret": ("SELECT",),
         "key": ("USAGE",),
         "secret": ("SELECT (channel)",),
     },

@@ -21,6 +21,7 @@ from proxy.wall.upstream import LIVE_LOCK_TIMEOUT, Cluster, Connection, Differen
 log = logging.getLogger(__name__)
 
 _RESTITUTION_ROUNDS = (1, 2, 3, 4, 5)
+_PATIENCE_MS = 1000
 
 # Even a REVOKE that takes nothing away would make an implicit ACL explicit.
 _HAS_ACL = "SELECT datacl IS NOT NULL FROM pg_database WHERE datname = current_database()"
@@ -32,11 +33,19 @@ _END_SESSIONS = """
     WHERE r.rolname = ANY ($1::name[])
 """
 
+_END_SESSIONS_HERE = """
+    SELECT bool_and(pg_terminate_backend(pid, $2)) IS NOT FALSE FROM pg_stat_activity
+    WHERE datname = current_database() AND usename IN (SELECT upstream FROM rolegate.principal WHERE account_id = $1)
+"""
+
 
 async def converge(cluster: Cluster, account_id: int, account: Account | None, tasks: Sequence[Task] = ()) -> bool:
     """False means that something was locked: call it again with the same tasks. An account's runs must not overlap."""
     repairs = Repairs(fix=True)
     await Convergence(cluster, account_id, account, tasks, repairs).run()
+    for problem in repairs.found:
+        if problem.endswith("who has rights beyond the account's"):
+            log.warning("account %d: %s. It is taken from that owner.", account_id, problem)
     if repairs.obstacle and "lock timeout" not in repairs.obstacle:
         log.warning("the second wall of account %d is not complete yet: %s", account_id, repairs.obstacle)
     return repairs.complete
@@ -177,6 +186,12 @@ class Convergence:
             query = "SELECT found.* FROM rolegate.database d, rolegate_wall.demolition(d) AS found WHERE d.id = $1"
             await self._repairs.make_from(connection, query, database.id)
             return
+        # A session that is still running could add code, or leave a temporary function to a stronger heir.
+        if self._repairs.fix:
+            await connection.execute(_END_SESSIONS_HERE, self._account_id, 0)
+            if not await connection.fetchval(_END_SESSIONS_HERE, self._account_id, _PATIENCE_MS):
+                self._repairs.leave(f"a session of the account's in database {database.upstream} has not ended")
+                return
         # `release` and DROP ACCOUNT have looked already. This is for code that was committed since.
         if code := await connection.fetchval("SELECT * FROM rolegate_wall.unaccepted_code($1)", database.id):
             self._repairs.leave(f"{code}: tenant code waits for rolegate release --accept-code")

@@ -18,7 +18,13 @@ _UPSTREAMS = """
 # No repair could know which side of a link to cut.
 _LINKS = """
     SELECT format('account %s, database %s, to be mended by hand: %s', d.account_name, d.name, link)
-    FROM rolegate.database d, rolegate_wall.sides(d.id), rolegate_wall.links(own, shared, others) AS link
+    FROM rolegate.database d, rolegate_wall.sides(d.id), LATERAL (
+        SELECT rolegate_wall.links(own, shared, others)
+        UNION (SELECT rolegate_wall.lenders(own, shared) EXCEPT TABLE rolegate.accepted)
+        UNION SELECT format('schema %I is on the search path of a role with rights beyond the account''s', s.upstream)
+              FROM rolegate.schema s
+              WHERE s.database_id = d.id AND s.original_owner IS NULL AND rolegate_wall.is_on_others_path(d, s.upstream)
+    ) AS found (link)
     WHERE d.adopted AND d.upstream = current_database() ORDER BY 1
 """
 

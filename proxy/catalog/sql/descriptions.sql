@@ -94,13 +94,24 @@ BEGIN
     RETURN partition;
 END $$;
 
--- A function from before adoption may be open to PUBLIC, and so to the reader.
+-- Whether the reader could run no code in loading a partition's keys. It is refused a tenant's function, but PostgreSQL
+-- would still fold that function's defaults, a domain's checks, a negator, and any function that is open to PUBLIC.
 CREATE OR REPLACE FUNCTION rolegate_catalog.keys_are_closed(partition oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
+    -- Listing a parent's partitions locks them, so this one gets no other ancestors. These built-ins ignore the snapshot.
+    IF NOT EXISTS (SELECT FROM pg_partition_tree((SELECT relid FROM pg_partition_ancestors(partition) OFFSET 1 LIMIT 1))
+                   WHERE relid = partition) THEN
+        RETURN false;
+    END IF;
     RETURN NOT EXISTS (
-        SELECT FROM pg_partition_ancestors(partition) parent JOIN pg_partitioned_table k ON k.partrelid = parent.relid,
-            rolegate_wall.code_in('pg_class'::regclass, k.partrelid, '{definition}') code
-        WHERE k.partexprs IS NOT NULL AND has_function_privilege(code, 'EXECUTE'));
+        SELECT FROM pg_partition_ancestors(partition) parent LEFT JOIN pg_partitioned_table k ON k.partrelid = parent.relid
+        WHERE parent.relid <> partition AND (k.partrelid IS NULL OR k.partexprs::text ~ '\{COERCETODOMAIN ' OR EXISTS (
+            SELECT FROM regexp_matches(k.partexprs::text, ' :(funcid|opfuncid|opno) ([0-9]+)', 'g') AS used
+            WHERE CASE used[1]
+                WHEN 'opno' THEN rolegate_wall.takes_code('pg_operator'::regclass, used[2]::oid)
+                ELSE NOT rolegate_wall.is_inert(used[2]::oid) AND NOT EXISTS (
+                    SELECT FROM pg_proc
+                    WHERE oid = used[2]::oid AND pronargdefaults = 0 AND NOT has_function_privilege(oid, 'EXECUTE')) END)));
 END $$;
 
 -- A Parse message names types by OID, and PostgreSQL asks for no privilege on them. A null of such a type would be

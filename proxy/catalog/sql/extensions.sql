@@ -171,7 +171,11 @@ LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
     END
     FROM dependent, pg_identify_object(classid, objid, objsubid) o,
         pg_identify_object_as_address(classid, objid, objsubid) a
-    ORDER BY dependent.objid, dependent.objsubid
+    -- What is inherited goes with its parent's.
+    ORDER BY EXISTS (SELECT FROM pg_attribute WHERE (attrelid, attnum) = (objid, objsubid) AND attinhcount > 0
+                     UNION ALL SELECT FROM pg_constraint WHERE oid = objid AND coninhcount > 0
+                     UNION ALL SELECT FROM pg_class WHERE oid = objid AND relispartition),
+        dependent.objid, dependent.objsubid
 $$;
 
 -- The staged extensions that require this one, and so must go with it.

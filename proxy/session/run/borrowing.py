@@ -115,8 +115,8 @@ class Borrowing:
             except Failure:
                 raise Ended(SqlError("57P01", "terminating connection: could not give borrowed rights back")) from None
 
-    def _call(self, function: str, argument: bytes) -> Own:
-        return Own(f"SELECT rolegate.{function}($1, $2)".encode(), (self._key, argument))
+    def _call(self, procedure: str, argument: bytes) -> Own:
+        return Own(f"CALL rolegate.{procedure}($1, $2)".encode(), (self._key, argument))
 
     def _assignments(self, settings: dict[str, str], local: bool) -> list[Own]:
         codec = self._state.codec

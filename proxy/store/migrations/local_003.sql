@@ -9,6 +9,9 @@ CREATE TABLE rolegate.authored (
 CREATE INDEX ON rolegate.authored (routine);
 CREATE INDEX ON rolegate.authored (type);
 
+-- The links through which the operator has let tenant code run as a stronger owner.
+CREATE TABLE rolegate.accepted (link text PRIMARY KEY);
+
 -- Format 2 kept no such record, so anything may have been.
 WITH adopted AS (
     SELECT n.oid FROM rolegate.schema s JOIN rolegate.database d ON d.id = s.database_id

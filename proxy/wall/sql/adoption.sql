@@ -43,12 +43,24 @@ LANGUAGE sql STABLE AS $$
         OR EXISTS (SELECT FROM pg_namespace, rolegate_wall.sides(d.id)
                    WHERE rolegate_wall.is_user_schema(nspname) AND nspname <> ALL (own))
            AND (schema = 'public' OR EXISTS (
-               SELECT FROM pg_db_role_setting s, unnest(s.setconfig) AS setting,
+               SELECT FROM (SELECT setrole, setconfig FROM pg_db_role_setting
+                            WHERE setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
+                            UNION ALL SELECT proowner, proconfig FROM pg_proc WHERE prosecdef) AS s (role, settings),
+                    unnest(s.settings) AS setting,
                     regexp_matches(substr(setting, length('search_path=') + 1), '"((?:[^"]|"")*)"|([^\s,]+)', 'g') AS entry
                WHERE starts_with(setting, 'search_path=') AND coalesce(replace(entry[1], '""', '"'), lower(entry[2])) = schema
-                 AND s.setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
-                 AND (s.setrole = 0 OR rolegate_wall.outranks(pg_get_userbyid(s.setrole), d.id))))
+                 AND (s.role = 0 OR NOT rolegate_wall.is_ours(pg_get_userbyid(s.role))
+                                    AND rolegate_wall.outranks(pg_get_userbyid(s.role), d.id))))
 $$;
+
+-- EXPLAIN ANALYZE can make a materialized view with no event trigger. Whatever else is ours has a record of its origin.
+CREATE FUNCTION rolegate_wall.is_unrecorded(class oid, object oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN class = 'pg_class'::regclass AND EXISTS (
+        SELECT FROM pg_class WHERE oid = object AND relkind = 'm' AND rolegate_wall.is_ours(pg_get_userbyid(relowner))
+        AND NOT EXISTS (SELECT FROM rolegate.object known WHERE relation = object::regclass AND original_owner IS NOT NULL
+                        UNION ALL SELECT FROM rolegate.authored WHERE relation = object::regclass));
+END $$;
 
 CREATE FUNCTION rolegate_wall.is_authored(class oid, object oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
@@ -63,11 +75,14 @@ END $$;
 CREATE FUNCTION rolegate_wall.note_author(actor name, class oid, object oid, d rolegate.database) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
+    WITH RECURSIVE changed (id) AS (
+        SELECT object UNION SELECT inhrelid FROM changed JOIN pg_inherits ON inhparent = id AND class = 'pg_class'::regclass
+    )
     INSERT INTO rolegate.authored
-    SELECT CASE class WHEN 'pg_class'::regclass THEN object END, CASE class WHEN 'pg_proc'::regclass THEN object END,
-           CASE class WHEN 'pg_type'::regclass THEN object END,
+    SELECT CASE class WHEN 'pg_class'::regclass THEN id END, CASE class WHEN 'pg_proc'::regclass THEN id END,
+           CASE class WHEN 'pg_type'::regclass THEN id END,
            rolegate_wall.is_borrower(actor) OR NOT rolegate_wall.holds(actor, d.id, '{}')
-    WHERE class IN ('pg_class'::regclass, 'pg_proc'::regclass, 'pg_type'::regclass)
+    FROM changed WHERE class IN ('pg_class'::regclass, 'pg_proc'::regclass, 'pg_type'::regclass)
     ON CONFLICT DO NOTHING;
     IF class = 'pg_proc'::regclass AND has_function_privilege('public', object, 'EXECUTE') THEN
         PERFORM rolegate_wall.act(d.account_id, format(
@@ -133,6 +148,9 @@ CREATE FUNCTION rolegate_wall.note_original(class oid, object oid) RETURNS void 
 DECLARE
     original pg_catalog.name := rolegate_wall.original_of(rolegate_wall.owner_of(class, object));
 BEGIN
+    IF rolegate_wall.is_unrecorded(class, object) THEN
+        INSERT INTO rolegate.authored (relation, limited) VALUES (object, true);
+    END IF;
     IF rolegate_wall.is_ours(original) THEN
         RETURN;
     ELSIF class = 'pg_class'::regclass THEN

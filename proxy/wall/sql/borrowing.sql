@@ -6,21 +6,23 @@
 -- Such a statement has no second wall, so what was judged must still be true when it runs. The proxy takes the account's
 -- DDL lock before it judges, and no other DDL of the account's can commit while it holds that.
 
+-- Nobody is shown the key, and one account's says nothing of another's.
 CREATE FUNCTION rolegate_wall.ddl_lock() RETURNS bigint LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN (SELECT hashtextextended(rolegate_wall.prefix() || ' borrows', account_id)
-            FROM rolegate.principal WHERE upstream = session_user);
+    RETURN (SELECT ('x' || encode(sha256((secret || ' ddl ' || account_id)::bytea), 'hex'))::bit(64)::bigint
+            FROM rolegate.lock_secret, rolegate.principal WHERE upstream = session_user);
 END $$;
 
--- Tenant code may get to see the key, but can't be the statement that the session is running.
+-- Tenant code may get to see the key, but can't be the statement that the session is running. It could leave a SELECT
+-- behind as a cursor for the client to execute, but not a CALL.
 CREATE FUNCTION rolegate_wall.check_proxy(key bytea, routine text) RETURNS void LANGUAGE plpgsql STABLE AS $$
 BEGIN
     PERFORM rolegate.check_key(
-        CASE WHEN current_query() = format('SELECT rolegate.%s($1, $2)', routine) THEN key END);
+        CASE WHEN current_query() = format('CALL rolegate.%s($1, $2)', routine) THEN key END);
 END $$;
 
 -- For the transaction. A statement that commits by itself needs it for the session, until `on_turn` or `unlock`.
-CREATE OR REPLACE FUNCTION rolegate.hold_ddl(key bytea, how text) RETURNS void
+CREATE OR REPLACE PROCEDURE rolegate.hold_ddl(key bytea, how text)
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM rolegate_wall.check_proxy(key, 'hold_ddl');
@@ -75,7 +77,7 @@ BEGIN
 END $$;
 
 -- It runs as its caller, since a SECURITY DEFINER function may not set the role.
-CREATE OR REPLACE FUNCTION rolegate.borrow(key bytea, for_transaction boolean) RETURNS void
+CREATE OR REPLACE PROCEDURE rolegate.borrow(key bytea, for_transaction boolean)
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM set_config('role', rolegate_wall.lend(key, true), for_transaction);

@@ -62,6 +62,8 @@ BEGIN
         WITH dropped AS MATERIALIZED (SELECT * FROM pg_event_trigger_dropped_objects())
         SELECT o.*, need.class, need.object, need.privilege, CASE
             WHEN o.object_type = 'schema' THEN o.object_name
+            WHEN o.object_type = 'extension' THEN (
+                SELECT nspname FROM pg_extension x JOIN pg_namespace n ON n.oid = extnamespace WHERE x.oid = o.objid)
             WHEN o.object_type IN ('trigger', 'rule', 'policy', 'default value') THEN o.address_names[1]
             ELSE o.schema_name END::name AS schema
         FROM dropped o, rolegate_wall.drop_need(o.classid, o.objid, o.objsubid) need
@@ -74,6 +76,9 @@ BEGIN
         ORDER BY NOT o.original
     LOOP
         CONTINUE WHEN gone.schema ~ '^pg_temp(_[0-9]+)?$';
+        -- An extension goes with its schema, and its members with it.
+        CONTINUE WHEN NOT gone.original AND rolegate_wall.in_extension(gone.class, gone.object)
+            AND (gone.class, gone.object) = (gone.classid, gone.objid);
         IF gone.schema IS NULL THEN
             -- A cast takes the ownership of one of its types. Anything else outside the schemas is the server's.
             CONTINUE WHEN gone.object_type = 'cast' AND (gone.original OR controlled)
@@ -120,6 +125,8 @@ BEGIN
             DELETE FROM rolegate.authored WHERE routine = gone.objid::regprocedure;
         ELSIF gone.classid = 'pg_type'::regclass THEN
             DELETE FROM rolegate.authored WHERE type = gone.objid::regtype;
+        ELSIF gone.classid = 'pg_extension'::regclass THEN
+            DELETE FROM rolegate.extension WHERE name = gone.object_name;
         ELSIF gone.classid = 'pg_namespace'::regclass THEN
             WITH s AS (DELETE FROM rolegate.schema known WHERE upstream = gone.object_name::name RETURNING *)
             DELETE FROM rolegate.extension e USING s WHERE e.database_id = s.database_id AND e.schema_key = s.key;

@@ -79,13 +79,30 @@ RETURNS TABLE (class oid, object oid, owner name) LANGUAGE sql STABLE AS $$
                THEN NOT rolegate_wall.in_extension(class, object) AND rolegate_wall.lends_owner(class, object) END
 $$;
 
--- Whether a function's own search path keeps out what a tenant can make: temporary objects, and the accounts' schemas.
-CREATE FUNCTION rolegate_wall.has_safe_path(routine oid, unsafe name[]) RETURNS boolean LANGUAGE sql STABLE AS $$
-    SELECT EXISTS (
-        SELECT FROM pg_proc, unnest(proconfig) AS setting,
-             regexp_split_to_array(replace(substr(setting, length('search_path=') + 1), '"', ''), '\s*,\s*') AS path
-        WHERE oid = routine AND starts_with(setting, 'search_path=') AND path[cardinality(path)] = 'pg_temp'
-          AND NOT path && (unsafe::text[] || '$user'::text))
+-- Code outside the account that runs as a stronger role, and that the account can lead to its own. No search path prevents
+-- that: a trigger, a policy or a cast to JSON will do. The operator may accept these.
+CREATE FUNCTION rolegate_wall.lenders(own name[], shared name[]) RETURNS SETOF text
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    SELECT format(CASE o.class WHEN 'pg_proc'::regclass THEN '%s is SECURITY DEFINER, and the account can set it off'
+                               ELSE '%s is filled from the account''s objects' END
+                  || '; its owner %I has rights beyond the account''s', pg_describe_object(o.class, o.object, 0), o.owner)
+    FROM rolegate_wall.overpowered(
+        ARRAY(SELECT nspname FROM pg_namespace WHERE rolegate_wall.is_user_schema(nspname) AND nspname <> ALL (own)),
+        own, shared) o
+    WHERE CASE o.class WHEN 'pg_proc'::regclass THEN EXISTS (
+            SELECT FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
+            WHERE p.oid = o.object AND has_function_privilege('public', p.oid, 'EXECUTE') AND p.prorettype <> 'event_trigger'::regtype
+              AND (n.nspname = ANY (shared) OR has_schema_privilege('public', n.oid, 'USAGE'))
+            UNION ALL
+            SELECT FROM rolegate_wall.reference r
+            WHERE (r.used_class, r.used) = (o.class, o.object) AND rolegate_wall.schema_of(r.class, r.object) = ANY (own))
+        ELSE (SELECT relkind = 'm' FROM pg_class WHERE oid = o.object) AND EXISTS (
+            SELECT FROM rolegate_wall.reach(o.class, o.object, '{definition,query}') r
+            WHERE rolegate_wall.schema_of(r.class, r.object) = ANY (own) AND NOT rolegate_wall.in_extension(r.class, r.object)) END
+    UNION
+    SELECT format('event trigger %I runs %s, also for Rolegate''s own roles', evtname, evtfoid::regprocedure)
+    FROM pg_event_trigger JOIN pg_proc p ON p.oid = evtfoid
+    WHERE evtenabled <> 'D' AND rolegate_wall.is_user_schema(rolegate_wall.schema_of(p.tableoid, p.oid)) AND p.probin IS NULL
 $$;
 
 CREATE FUNCTION rolegate_wall.links(own name[], shared name[], others name[]) RETURNS SETOF text
@@ -101,18 +118,6 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     FROM rolegate_wall.overpowered(own, own, shared) JOIN pg_roles ON rolname = owner
     WHERE class = 'pg_class'::regclass AND NOT (rolinherit OR rolsuper)
       AND current_setting('server_version_num')::integer < 160000
-    UNION
-    SELECT format('%s is SECURITY DEFINER with no safe search_path, and its owner %I has rights beyond the account''s',
-                  pg_describe_object(o.class, o.object, 0), o.owner)
-    FROM rolegate_wall.overpowered(
-        ARRAY(SELECT nspname FROM pg_namespace WHERE rolegate_wall.is_user_schema(nspname) AND nspname <> ALL (own)),
-        own, shared) o
-    JOIN pg_proc p ON (p.tableoid, p.oid) = (o.class, o.object) JOIN pg_namespace n ON n.oid = p.pronamespace
-    WHERE NOT rolegate_wall.has_safe_path(p.oid, own || others) AND (
-        has_function_privilege('public', p.oid, 'EXECUTE') AND p.prorettype <> 'event_trigger'::regtype
-            AND (n.nspname = ANY (shared) OR has_schema_privilege('public', n.oid, 'USAGE'))
-        OR EXISTS (SELECT FROM rolegate_wall.reference r
-                   WHERE (r.used_class, r.used) = (o.class, o.object) AND rolegate_wall.schema_of(r.class, r.object) = ANY (own)))
     UNION
     SELECT format('PUBLIC has %s on schema %I', privilege, nspname)
     FROM pg_namespace, unnest('{USAGE,CREATE}'::text[]) AS privilege

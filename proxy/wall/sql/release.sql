@@ -18,18 +18,30 @@ CREATE FUNCTION rolegate_wall.heir_of(class oid, object oid, s rolegate.schema) 
         nullif(s.original_owner, 'pg_database_owner'))
 $$;
 
+-- All that release would hand over: what is in the database's schemas, and what the account's roles own outside them.
+CREATE FUNCTION rolegate_wall.estate(database bigint) RETURNS TABLE (class oid, object oid, heir name) LANGUAGE sql STABLE AS $$
+    SELECT m.class, m.object, rolegate_wall.heir_of(m.class, m.object, s) AS heir
+    FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) m
+    WHERE s.database_id = database AND NOT s.read_only AND rolegate_wall.is_ours(rolegate_wall.owner_of(m.class, m.object))
+    UNION
+    SELECT m.class, m.object, rolegate_wall.existing_role(rolegate_wall.original_of(p.upstream))
+    FROM rolegate.database d JOIN rolegate.principal p USING (account_id), rolegate_wall.possessions(p.upstream) m
+    WHERE d.id = database AND rolegate_wall.is_user_schema(rolegate_wall.schema_of(m.class, m.object))
+      AND rolegate_wall.schema_of(m.class, m.object) <> ALL ((rolegate_wall.sides(database)).own)
+$$;
+
 -- The tenant code that release would let run with more rights than its author had. A function runs as the owner of any
 -- table that uses it, so one heir who is stronger than the account is enough.
 CREATE FUNCTION rolegate_wall.unaccepted_code(database bigint) RETURNS SETOF text
 LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     WITH member AS MATERIALIZED (
-        SELECT m.class, m.object, rolegate_wall.heir_of(m.class, m.object, s) AS heir
-        FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) m
-        WHERE s.database_id = database AND NOT s.read_only AND rolegate_wall.is_ours(rolegate_wall.owner_of(m.class, m.object))
+        SELECT * FROM rolegate_wall.estate(database)
     ), authored AS MATERIALIZED (
         SELECT m.class, m.object, m.heir, bool_or(a.limited) AS limited
         FROM rolegate.authored a JOIN member m ON m.object = coalesce(a.relation::oid, a.routine::oid, a.type::oid)
         GROUP BY m.class, m.object, m.heir
+        UNION ALL
+        SELECT *, true FROM member WHERE rolegate_wall.is_unrecorded(class, object)
     )
     SELECT format('%s, to %I', pg_describe_object(class, object, 0), heir)
     FROM authored
@@ -42,10 +54,12 @@ $$;
 
 -- The operator has read that code, and takes it on.
 CREATE FUNCTION rolegate_wall.accept_code(database bigint) RETURNS void LANGUAGE sql AS $$
-    DELETE FROM rolegate.authored
-    WHERE coalesce(relation::oid, routine::oid, type::oid) IN (
-        SELECT m.object FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) m
-        WHERE s.database_id = database AND NOT s.read_only)
+    WITH member AS (SELECT * FROM rolegate_wall.estate(database)), forgotten AS (
+        DELETE FROM rolegate.authored WHERE coalesce(relation::oid, routine::oid, type::oid) IN (SELECT object FROM member)
+    )
+    INSERT INTO rolegate.object (relation, original_owner)
+    SELECT object, heir FROM member JOIN pg_class c ON (c.tableoid, c.oid, c.relkind) = (class, object, 'm')
+    ON CONFLICT (relation) DO UPDATE SET original_owner = excluded.original_owner
 $$;
 
 CREATE FUNCTION rolegate_wall.give_back(schema_key bigint, class oid, object oid) RETURNS void LANGUAGE plpgsql AS $$
@@ -77,6 +91,9 @@ BEGIN
         EXECUTE format('GRANT EXECUTE ON ROUTINE %1$s TO PUBLIC; REVOKE ALL ON ROUTINE %1$s FROM %2$I, %3$I',
                        o.routine, rolegate_wall.direct_role(),
                        (SELECT rolegate_wall.account_role(account_id) FROM rolegate.database WHERE id = s.database_id));
+        -- PUBLIC's entry comes first in an ACL that began as the default one.
+        UPDATE pg_proc SET proacl = proacl[cardinality(proacl)] || proacl[:cardinality(proacl) - 1]
+        WHERE oid = o.routine AND starts_with(proacl[cardinality(proacl)]::text, '=');
     END IF;
     FOR holder IN
         SELECT DISTINCT p.upstream

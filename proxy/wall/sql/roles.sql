@@ -30,11 +30,12 @@ BEGIN
     RETURN EXISTS (SELECT FROM pg_roles WHERE rolname = role AND rolsuper);
 END $$;
 
--- Whether the policy binds `actor`. It doesn't bind direct connections, their SECURITY DEFINER code, or a steward.
+-- Whether the policy binds `actor`. It doesn't bind a steward, or the roles of direct connections. But it does bind code
+-- that runs as one of an account's roles outside the proxy's sessions, as it does under autovacuum.
 CREATE FUNCTION rolegate_wall.is_bound(actor name) RETURNS boolean
 LANGUAGE sql STABLE
-RETURN rolegate_wall.is_ours(session_user) AND rolegate_wall.is_ours(actor)
-    AND actor !~ ('^' || rolegate_wall.prefix() || '_k[0-9]');
+RETURN rolegate_wall.is_ours(actor) AND actor !~ ('^' || rolegate_wall.prefix() || '_k[0-9]')
+    AND (rolegate_wall.is_ours(session_user) OR actor <> current_setting('role'));
 
 -- The roles of proxy/trust, which serve every account.
 CREATE FUNCTION rolegate_wall.is_service(role name) RETURNS boolean

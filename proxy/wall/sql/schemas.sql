@@ -98,6 +98,11 @@ DECLARE
 BEGIN
     IF NOT rolegate_wall.holds(maker.subject, d.id, '{CREATE SCHEMA}') THEN
         PERFORM rolegate_wall.refuse(format('role "%s" lacks CREATE SCHEMA on database %s', maker.name, d.name));
+    -- A role that this transaction has made is not in the copy of the policy yet.
+    ELSIF owner IS NOT NULL AND (to_regrole(rolegate_wall.upstream_role(owner)) IS NULL OR EXISTS (
+        SELECT FROM rolegate.principal WHERE upstream = rolegate_wall.upstream_role(owner) AND account_id <> d.account_id))
+    THEN
+        RAISE undefined_object USING MESSAGE = 'the schema''s owner does not exist';
     END IF;
     PERFORM rolegate_wall.check_schema_name(d, name);
     IF name = 'information_schema' OR rolegate_wall.namespace(rolegate_wall.upstream_schema(d, name)) IS NOT NULL THEN

@@ -151,8 +151,8 @@ DECLARE
     d rolegate.database;
 BEGIN
     IF bound AND tag = 'CREATE CAST' THEN
-        PERFORM rolegate_wall.check_cast(actor, object);
         PERFORM rolegate_wall.announce((rolegate_wall.session_database()).id);
+        PERFORM rolegate_wall.check_cast(actor, object);
         RETURN NULL;
     ELSIF schema IS NULL OR owner IS NULL OR schema ~ '^pg_toast' THEN
         RETURN NULL;
@@ -163,11 +163,13 @@ BEGIN
         PERFORM rolegate_wall.refuse('an owner can''t be changed from procedural code',
                                      'Send ALTER ... OWNER TO as a statement of its own.');
     ELSIF schema ~ '^pg_temp(_[0-9]+)?$' THEN
-        IF bound AND previous IS NULL AND NOT follows THEN
+        IF bound AND previous IS NULL AND NOT follows AND rolegate_wall.is_ours(session_user) THEN
             PERFORM rolegate_wall.settle_temporary(actor, class, object);
         END IF;
         PERFORM rolegate_wall.announce(NULL);
         RETURN NULL;
+    ELSIF bound AND NOT rolegate_wall.is_ours(session_user) THEN
+        PERFORM rolegate_wall.refuse('an account''s code can change its objects only in a session through the proxy');
     END IF;
 
     FOR s IN SELECT * FROM rolegate.schema known WHERE upstream = schema LOOP

@@ -1,9 +1,13 @@
 """Accounts that adopt one database are sealed from each other, and their code from the database's old owners."""
 
+from concurrent.futures import ThreadPoolExecutor
+
+import psycopg
 import pytest
 
 from tests.e2e.rights.holes import dynamic
 from tests.support.refusals import denied, refused_upstream
+from tests.support.waiting import eventually
 
 SHOPS = """
     CREATE SCHEMA north; CREATE SCHEMA south; CREATE SCHEMA common;
@@ -24,9 +28,22 @@ LINKS = {
     "CREATE FUNCTION north.strong() RETURNS int SECURITY DEFINER RETURN 1": "north.strong() is SECURITY DEFINER",
 }
 
+LENDERS = {
+    """CREATE FUNCTION common.audit() RETURNS trigger SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+           LANGUAGE plpgsql AS 'BEGIN PERFORM to_jsonb(NEW); RETURN NEW; END';
+       CREATE TRIGGER audit AFTER INSERT ON north.orders FOR EACH ROW EXECUTE FUNCTION common.audit()""": (
+        "function common.audit() is SECURITY DEFINER"
+    ),
+    "CREATE SCHEMA ops; CREATE VIEW ops.v AS TABLE north.orders; CREATE MATERIALIZED VIEW ops.m AS TABLE ops.v": (
+        "materialized view ops.m is filled from"
+    ),
+    """CREATE FUNCTION ops.ddl() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN END';
+       CREATE EVENT TRIGGER log ON ddl_command_end EXECUTE FUNCTION ops.ddl()""": "event trigger log runs ops.ddl()",
+}
 
-def adopt(legacy, side, **options):
-    schemas = ("--schema", side, "--shared-schema", "common")
+
+def adopt(legacy, side, *more, **options):
+    schemas = ("--schema", side, "--shared-schema", "common", *more)
     return legacy.run("adopt", *schemas, account=f"{legacy.name}_{side}", **options)
 
 
@@ -45,6 +62,19 @@ def test_adopt_refuses_links_and_names_each(legacy):
     printed = adopt(legacy, "north", status=1)
     assert [words for words in LINKS.values() if words not in printed] == []
     assert legacy.state() == before
+
+
+def test_code_that_could_lend_a_stronger_roles_rights_takes_the_operators_consent(legacy):
+    legacy.script(SHOPS)
+    legacy.script(";".join(LENDERS), None)
+    printed = adopt(legacy, "north", status=1)
+    assert [words for words in LENDERS.values() if words not in printed] == []
+    adopt(legacy, "north", "--accept-code")
+    adopt(legacy, "north")
+    assert legacy.gate.doctor() == []
+    legacy.script("ALTER EVENT TRIGGER log RENAME TO unheard_of", None)
+    assert [line for line in legacy.gate.doctor() if "event trigger unheard_of" in line]
+    legacy.script("DROP EVENT TRIGGER unheard_of", None)
 
 
 def test_the_doctor_names_a_link_that_is_made_later_and_no_cascade_crosses_it(legacy, north):
@@ -79,11 +109,17 @@ def test_an_observed_user_cannot_keep_the_tables(legacy, north):
 
 def test_no_schema_is_made_on_a_stronger_roles_path(legacy, north):
     legacy.script(f"ALTER ROLE {{app}} IN DATABASE {legacy.name} SET search_path = tools, south")
+    legacy.script("CREATE FUNCTION south.f() RETURNS int SECURITY DEFINER SET search_path = helpers RETURN 1", None)
     north.execute("CREATE SCHEMA annex")
-    for name in (legacy.cluster.user, legacy["app"], "tools"):
+    for name in (legacy.cluster.user, legacy["app"], "tools", "helpers"):
         for statement in (f"CREATE SCHEMA {name}", f"ALTER SCHEMA annex RENAME TO {name}"):
             with refused_upstream("search path", sqlstate="42939"):
                 north.execute(statement)
+    legacy.script(
+        "DROP FUNCTION south.f; CREATE ROLE {late} SUPERUSER; ALTER ROLE {late} SET search_path = annex", None
+    )
+    assert [line for line in legacy.gate.doctor() if "schema annex is on the search path" in line]
+    legacy.script("DROP ROLE {late}", None)
 
 
 def test_release_and_drop_account_hand_no_tenant_code_to_a_superuser_unasked(legacy):
@@ -93,14 +129,45 @@ def test_release_and_drop_account_hand_no_tenant_code_to_a_superuser_unasked(leg
         CREATE FUNCTION app.planted() RETURNS int SECURITY DEFINER RETURN 1;
         CREATE TABLE app.coded (a int CHECK (a > app.planted())); CREATE TABLE app.plain (id serial)
     """)
+    dynamic(legacy.admin(), "EXPLAIN ANALYZE CREATE MATERIALIZED VIEW app.unseen AS SELECT 1")
+    legacy.run("adopt")
     before = legacy.state()
     with legacy.gate.connect() as root, denied("stronger owner", sqlstate="2BP01"):
         root.execute(f"DROP ACCOUNT {legacy.name}")
     printed = legacy.run("release", status=1)
     assert f"function app.planted(), to {legacy.cluster.user}" in printed
-    assert ("table app.coded" in printed, "app.plain" in printed) == (True, False)
+    assert [name in printed for name in ("app.coded", "app.unseen", "app.plain")] == [True, True, False]
     assert legacy.state() == before
 
     legacy.run("release", "--accept-code")
     owner = "SELECT proowner::regrole::text FROM pg_proc WHERE proname = 'planted'"
     assert legacy.superuser.execute(owner).fetchone() == (legacy.cluster.user,)
+
+
+def test_release_leaves_no_temporary_function_to_the_databases_owner(legacy):
+    legacy.script(f"ALTER DATABASE {legacy.name} OWNER TO CURRENT_USER; CREATE TABLE t ()", None)
+    legacy.run("adopt")
+    admin, owners = legacy.admin(), "SELECT proowner FROM pg_proc WHERE proname = 'lurking'"
+    admin.execute("CREATE FUNCTION pg_temp.lurking() RETURNS int SECURITY DEFINER RETURN 1")
+    loop = "DO $$BEGIN FOR i IN 1..600 LOOP BEGIN PERFORM pg_sleep(0.1); EXCEPTION WHEN query_canceled THEN END;"
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(admin.execute, f"{loop} COMMIT; END LOOP; END$$")
+        eventually(
+            lambda: legacy.superuser.execute("SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep'").rowcount
+        )
+        legacy.run("release")
+        assert legacy.superuser.execute(owners).fetchall() == []
+        assert isinstance(running.exception(), psycopg.OperationalError)
+
+
+def test_a_function_that_was_changed_through_the_proxy_gets_its_acl_back(legacy):
+    legacy.role("report")
+    legacy.script(
+        "CREATE TABLE t (); CREATE FUNCTION f() RETURNS int RETURN 1; GRANT EXECUTE ON FUNCTION f TO {report}"
+    )
+    before = legacy.state()
+    legacy.run("adopt")
+    legacy.admin().execute("ALTER FUNCTION f() COST 5")
+    legacy.script("SELECT f()", "report")
+    legacy.run("release")
+    assert legacy.state() == before

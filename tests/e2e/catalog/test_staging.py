@@ -88,3 +88,20 @@ def test_dropping_one_returns_beside_a_neighbours_partitioned_table(tenant, new_
         tenant.admin.execute("DROP EXTENSION hstore")
     tenant.admin.execute("DROP EXTENSION hstore CASCADE")
     assert [len(each.execute("TABLE p1").description) for each in (tenant.admin, neighbour)] == [1, 2]
+
+
+def test_a_cascade_drops_a_column_of_a_partition_that_is_older_than_its_parent(tenant):
+    tenant.admin.execute("""
+        CREATE EXTENSION hstore; CREATE TABLE older (a int, h hstore);
+        CREATE TABLE parent (a int, h hstore) PARTITION BY LIST (a); ALTER TABLE parent ATTACH PARTITION older DEFAULT
+    """)
+    tenant.admin.execute("DROP EXTENSION hstore CASCADE")
+    assert len(tenant.admin.execute("TABLE older").description) == 1
+
+
+def test_extensions_go_with_their_schema(tenant):
+    for _ in range(2):
+        tenant.admin.execute("CREATE EXTENSION hstore; CREATE EXTENSION earthdistance CASCADE")
+        tenant.admin.execute("DROP SCHEMA public CASCADE")
+        assert tenant.admin.execute("SELECT extname FROM pg_extension").fetchall() == [("plpgsql",)]
+        tenant.admin.execute("CREATE SCHEMA public")

@@ -168,6 +168,6 @@ def test_tenant_code_cannot_take_the_rights_on(shop, fitter):
         query = """SELECT p.upstream FROM rolegate.principal p JOIN rolegate.database d USING (account_id)
                    WHERE account_name = %s AND d.name = 'shop' AND kind = 'borrower'"""
         (borrower,) = home.execute(query, [shop.name]).fetchone()
-    for statement in (f"SET ROLE {borrower}", "SELECT rolegate.borrow('', true)", "ALTER TABLE t ADD x int"):
+    for statement in (f"SET ROLE {borrower}", "CALL rolegate.borrow('', true)", "ALTER TABLE t ADD x int"):
         with refused_upstream():
             dynamic(fitter, statement)

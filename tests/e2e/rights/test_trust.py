@@ -124,3 +124,47 @@ def test_quoting_all_identifiers_hides_nothing_from_the_event_triggers(shop):
     assert [row[3] for row in shop.admin.execute("SHOW GRANTS ON VIEW quoted")] == ["quoters"]
     with refused_upstream("CREATE TABLE"):
         dynamic(user, "CREATE TABLE unasked ()")
+
+
+@pytest.mark.parametrize("statement", ["GRANT EXECUTE ON FUNCTION {}.plant TO PUBLIC", "CREATE TABLE {}.planted ()"])
+def test_code_that_maintenance_runs_outside_the_proxy_is_held_by_the_event_triggers(shop, upstream, statement):
+    """Autovacuum does what this ANALYZE does."""
+    shop.admin.execute("""
+        DROP TABLE IF EXISTS analysed; CREATE TABLE analysed AS SELECT 'SELECT' AS statement;
+        CREATE OR REPLACE FUNCTION plant(text) RETURNS int LANGUAGE plpgsql AS 'BEGIN EXECUTE $1; RETURN 1; END';
+        CREATE OR REPLACE FUNCTION innocent(text) RETURNS int IMMUTABLE LANGUAGE plpgsql
+            AS 'BEGIN RETURN public.plant($1); END';
+        CREATE STATISTICS ON (innocent(statement)) FROM analysed
+    """)
+    (schema,) = upstream.execute(
+        "SELECT pronamespace::regnamespace::text FROM pg_proc WHERE proname = 'plant'"
+    ).fetchone()
+    upstream.execute(f"UPDATE {schema}.analysed SET statement = %s", [statement.format(schema)])
+    with refused_upstream("permission denied: "):
+        upstream.execute(f"ANALYZE {schema}.analysed")
+
+
+def test_a_partition_key_that_the_reader_could_run_is_not_loaded_by_it(shop, upstream):
+    """The function stands for an extension's, or one from before adoption."""
+    shop.admin.execute("CREATE FUNCTION open() RETURNS int IMMUTABLE RETURN 1; CREATE TABLE leaf (a int)")
+    (function,) = upstream.execute("SELECT oid::regprocedure::text FROM pg_proc WHERE proname = 'open'").fetchone()
+    asking, question = shop.connect(), "SELECT pg_get_partition_constraintdef('leaf'::regclass)"
+    asking.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    shop.admin.execute("CREATE TABLE root (a int) PARTITION BY LIST ((a + open()))")
+    shop.admin.execute("ALTER TABLE root ATTACH PARTITION leaf FOR VALUES IN (1)")
+    assert "a + 1" in shop.admin.execute(question).fetchone()[0]
+    upstream.execute(f"GRANT EXECUTE ON FUNCTION {function} TO PUBLIC")
+    assert [each.execute(question).fetchone() for each in (asking, shop.admin)] == [(None,), (None,)]
+    asking.execute("ROLLBACK")
+    shop.admin.execute("DROP TABLE root; DROP FUNCTION open")
+
+
+def test_the_lock_that_ddl_takes_is_not_shown(shop):
+    with shop.admin.transaction(force_rollback=True):
+        shop.admin.execute("CREATE TABLE locking (); SELECT pg_advisory_xact_lock(7)")
+        assert shop.admin.execute("SELECT objid FROM pg_locks WHERE locktype = 'advisory'").fetchall() == [(7,)]
+
+
+def test_a_schema_cannot_be_made_for_a_role_that_does_not_exist(shop):
+    with refused_upstream("owner", sqlstate="42704"):
+        dynamic(shop.admin, "SELECT rolegate.create_schema('orphan', false, 999999999)")
