@@ -62,6 +62,7 @@ _ROWS = (
     ("max_connections", "N", count(1, 100_000), _SERVE, "sessions in all"),
     ("max_account_connections", "N", count(1, 100_000), _SERVE, "sessions of one account"),
     ("max_statement_bytes", "SIZE", size, _SERVE, "the longest SQL text"),
+    ("max_parser_memory", "SIZE", size, _SERVE, "what a worker's parser processes may take together"),
     ("pool_size", "N", count(0, 100_000), _SERVE, "idle upstream connections kept for reuse"),
     ("pool_idle_timeout", "SECONDS", seconds(0.1), _SERVE, "how long they are kept"),
     ("extensions", "NAME,...", names, _SERVE, "what CREATE EXTENSION may install (default: trusted ones and vector)"),

@@ -1,6 +1,7 @@
 """The values that labels can take. Each set is fixed or capped, so that no client can make series at will."""
 
 from collections.abc import Iterable
+from enum import StrEnum, auto
 
 from policy.model import Account
 from policy.needs import Need
@@ -32,6 +33,18 @@ LACKS = (
 
 # The values of the cells ("account", name) and ("role", account, name).
 GONE, PRESENT, OBSERVING = 0, 1, 2
+
+
+class Limit(StrEnum):
+    """What keeps one account's excess from the others. docs/limits.md gives each."""
+
+    STATEMENT_SIZE = auto()
+    PARSER_MEMORY = auto()
+    PREPARED_STATEMENTS = auto()
+    ACCOUNT_MEMORY = auto()
+    REPLY_SIZE = auto()
+    CONNECTIONS = auto()
+    LOCK_TABLE = auto()
 
 
 def command_label(command: str) -> str:

@@ -58,6 +58,13 @@ class Snapshot:
             "upstream_refusals",
             product(accounts, labels.ORIGINS),
         )
+        yield counter(
+            "limits_reached",
+            "Statements, replies, logins and sessions that a limit refused, cut or ended.",
+            ("account", "limit"),
+            "limits",
+            product(accounts, labels.Limit),
+        )
         yield counter("role_switches", "Changes of active roles.", ("account",), "role_switches", product(accounts))
         yield counter("logins", "Login attempts.", ("result",), "logins", product(labels.LOGIN_RESULTS))
         yield counter(

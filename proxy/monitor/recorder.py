@@ -23,6 +23,7 @@ from proxy.monitor.labels import (
     NO_PRIVILEGE,
     ORIGINS,
     OTHER,
+    Limit,
     Roster,
     command_label,
     lack_labels,
@@ -132,6 +133,15 @@ class Recorder:
         if self._audit is not None:
             who = {"account": account, "user": user, "address": address, "result": result}
             self._audit.write(entry("login", "allow" if result == "ok" else "deny", who))
+
+    def limit_reached(self, account_name: str, limit: Limit) -> None:
+        self._cell("limits", account_name, limit.value).count += 1
+
+    def session_stopped(self, actor: Actor, address: str, limit: Limit) -> None:
+        """Count and audit a session that was ended for its excess."""
+        self.limit_reached(actor.account.name, limit)
+        if self._audit is not None:
+            self._audit.write(entry("session", "deny", _who(actor, address) | {"limit": limit.value}))
 
     def role_switched(self, account_name: str) -> None:
         self._cell("role_switches", account_name).count += 1

@@ -3,7 +3,7 @@
 from functools import partial
 
 from policy.sql import Effect
-from proxy.session.judge.compiler import UNSETTLING
+from proxy.parsing.compiler import INVALIDATING
 from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
 from proxy.session.relay import owed
@@ -197,7 +197,7 @@ class Forwarder:
         self._judge.record(plan)
         state = self._state
         if plan.unsettling:
-            state.doubt(plan.effects & UNSETTLING)
+            state.doubt(plan.effects & INVALIDATING)
         if plan.transactional and state.touched:
             state.doubt(state.touched)
         for part in plan.parts:

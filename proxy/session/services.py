@@ -6,8 +6,8 @@ from collections.abc import Awaitable
 from dataclasses import dataclass, field
 
 from proxy.monitor import Recorder
+from proxy.parsing.pool import ParserPool
 from proxy.session.judge.cache import Shelves
-from proxy.session.judge.workshop import Workshop
 from proxy.settings import Settings
 from proxy.store import Store
 
@@ -24,7 +24,7 @@ class Services:
     settings: Settings
     recorder: Recorder
     shelves: Shelves
-    workshop: Workshop
+    parsers: ParserPool
     crowded: set[str] = field(default_factory=set)
     """The upstream databases from which several databases were adopted."""
     background: set[asyncio.Future[None]] = field(default_factory=set)

@@ -8,10 +8,10 @@ from typing import Any
 from policy.errors import SqlError
 from policy.login import ADMIN_SHUTDOWN
 from proxy.login.admission import Admission
-from proxy.monitor import Recorder
+from proxy.monitor import Limit, Recorder
 from proxy.names import crowded_upstreams
+from proxy.parsing.pool import ParserPool
 from proxy.session.judge.cache import Shelves
-from proxy.session.judge.workshop import Workshop
 from proxy.session.services import DENIALS, SESSIONS, Services
 from proxy.session.session import Session
 from proxy.settings import Settings
@@ -22,7 +22,7 @@ _SHUTDOWN = SqlError(ADMIN_SHUTDOWN, "terminating connection because Rolegate is
 
 class Sessions:
     def __init__(self, store: Store, settings: Settings, recorder: Recorder) -> None:
-        self._services = Services(store, settings, recorder, Shelves(self._forget), Workshop())
+        self._services = Services(store, settings, recorder, Shelves(self._forget), ParserPool(settings, recorder))
         self._by_account: dict[int, set[Session]] = {}
         self._account_of: dict[int, int] = {}
         self._drained: asyncio.Event | None = None
@@ -43,6 +43,14 @@ class Sessions:
             session.leave(_SHUTDOWN)
         return session
 
+    def stop(self, pid: int, reason: SqlError, limit: Limit) -> bool:
+        """End the session on a backend for its excess, if this worker has it."""
+        session = next((each for each in self._all() if each.record().pid == pid), None)
+        if session is not None:
+            self._services.recorder.session_stopped(session.state.actor, session.record().address, limit)
+            session.end(reason)
+        return session is not None
+
     async def drain(self, timeout: float) -> None:
         """End each session once its transaction has ended, and all of them at the deadline."""
         self._drained = asyncio.Event()
@@ -55,7 +63,7 @@ class Sessions:
                     await self._drained.wait()
         for session in self._all():
             session.end(_SHUTDOWN)
-        self._services.workshop.close()
+        self._services.parsers.close()
         if self._services.background:
             await asyncio.wait(self._services.background, timeout=2)
 

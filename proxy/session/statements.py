@@ -7,8 +7,8 @@ PostgreSQL has confirmed it, or within its own pipeline, where a failure skips w
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from proxy.parsing.compiler import Administrative, Sql
 from proxy.session.judge.cache import Context
-from proxy.session.judge.compiler import Administrative, Sql
 from proxy.session.judge.plan import Plan
 from proxy.session.relay.owed import Fate
 

@@ -9,8 +9,8 @@ from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
 from policy.objects import Catalog
 from policy.sql import Effect
 from proxy.names import client_channel, row_to_client, to_client
-from proxy.session.judge.compiler import Script, Sql, compile_text
-from proxy.session.judge.workshop import INLINE_BYTES
+from proxy.parsing.compiler import Script, Sql, compile_text
+from proxy.parsing.pool import INLINE_BYTES
 from proxy.session.parameters import Parameters
 from proxy.session.relay.owed import Audience, Owed
 from proxy.session.services import Services

@@ -13,11 +13,11 @@ from policy.objects import Catalog
 from policy.sql import Resolution, resolve
 from policy.sql.shape import shape
 from policy.sql.stencil import MASK, cut
+from proxy.parsing.compiler import Administrative, Compiled, Script, Sql
+from proxy.parsing.pool import INLINE_BYTES
 from proxy.session.judge.cache import ENTRY_BYTES, LARGEST_TEXT, Context, Known
-from proxy.session.judge.compiler import Administrative, Compiled, Script, Sql, compile_text
 from proxy.session.judge.lookups import Lookups
 from proxy.session.judge.plan import Plan
-from proxy.session.judge.workshop import INLINE_BYTES
 from proxy.session.relay.link import Link
 from proxy.session.services import Services
 from proxy.session.state import State
@@ -95,7 +95,8 @@ class Judge:
         started = time.perf_counter()
         catalog = Catalog(context.known)
         try:
-            parts = _parts(compile_text(text.decode(self._state.codec), context.names, catalog))
+            compiled = self._services.parsers.compile_at_once(text.decode(self._state.codec), context.names, catalog)
+            parts = _parts(compiled)
         except (SqlError, UnicodeError):
             return None
         if parts is None or catalog.missing or (plan := self.again_at_once(parts, context)) is None:
@@ -144,16 +145,16 @@ class Judge:
     async def _as_script(self, source: str) -> Script | None:
         """A failed transaction answers no question, but the first statement of a script may end it."""
         with suppress(SqlError):
-            compiled = await self._services.workshop.compile(source, self._state.names(), Catalog())
+            compiled = await self._services.parsers.compile(source, self._state.names(), Catalog())
             if isinstance(compiled, Script) and len(compiled.pieces) > 1:
                 return compiled
         return None
 
     async def compile(self, source: str, known: Known) -> Compiled:
-        names, workshop = self._state.names(), self._services.workshop
+        names, parsers = self._state.names(), self._services.parsers
         if self._state.drafted_roles and not self._link.replies.failed and _NAMES_ROLES.search(source):
             names = replace(names, account=replace(names.account, roles=await self._state.drafted_roles()))
-        return await self.lookups.consult_slowly(lambda catalog: workshop.compile(source, names, catalog), known)
+        return await self.lookups.consult_slowly(lambda catalog: parsers.compile(source, names, catalog), known)
 
     async def resolve(self, part: Sql, known: Known) -> Resolution:
         database = self._state.current_context().database
@@ -251,7 +252,7 @@ def _undecodable(rest: bytes, encoding: str) -> SqlError:
     return SqlError("22021", f'invalid byte sequence for encoding "{encoding}": {found}')
 
 
-def _parts(compiled: Compiled) -> Sequence[Sql] | None:
+def _parts(compiled: Compiled | None) -> Sequence[Sql] | None:
     if isinstance(compiled, Sql):
         return (compiled,)
     return compiled.together if isinstance(compiled, Script) else None

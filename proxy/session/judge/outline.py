@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from policy.sql import Effect
-from proxy.session.judge.compiler import Sql
+from proxy.parsing.compiler import Sql
 
 
 @dataclass(slots=True)

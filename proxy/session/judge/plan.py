@@ -7,7 +7,7 @@ from policy.sql import Effect, Resolution
 from policy.sql.shape import literals, segments
 from policy.sql.stencil import MASK, Stencil
 from proxy.monitor import Tally
-from proxy.session.judge.compiler import UNSETTLING, Sql
+from proxy.parsing.compiler import INVALIDATING, Sql
 from proxy.session.judge.outline import Outline
 from proxy.session.relay import owed
 from proxy.session.relay.owed import Owed
@@ -69,10 +69,10 @@ class Plan:
         self.outline = outline = Outline(parts, self.effects, opaque, translated)
         self.borrows = any(decision.borrows for decision in decisions)
         self.transactional = bool(effects & int(TRANSACTION))
-        self.unsettling = bool(effects & int(UNSETTLING))
+        self.unsettling = bool(effects & int(INVALIDATING))
         self.awaited = self.borrows or bool(effects & int(_AWAITED))
         """The session must see it through before it sends anything else."""
-        self.separable = len(parts) > 1 and (self.awaited or explains or bool(before_last & int(UNSETTLING)))
+        self.separable = len(parts) > 1 and (self.awaited or explains or bool(before_last & int(INVALIDATING)))
         """It is a script that must be run one statement at a time."""
         self.bare = len(parts) == 1 and not (self.unsettling or self.awaited or noted or recorded)
         """It is plain, or would be but for beginning or ending a transaction."""

@@ -10,8 +10,8 @@ from policy.sql.resolution.ledger import does_not_exist
 from policy.wording import quote
 from proxy.names import Translation
 from proxy.names.rewrite.edits import Edit, splice
+from proxy.parsing.compiler import Sql
 from proxy.session.judge.cache import Known
-from proxy.session.judge.compiler import Sql
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,8 +2,8 @@
 
 from policy.admin import columns
 from policy.errors import FEATURE_NOT_SUPPORTED, SYNTAX_ERROR, SqlError
+from proxy.parsing.compiler import Administrative, Script, shifted
 from proxy.session.forwarder import Forwarder
-from proxy.session.judge.compiler import Administrative, Script, shifted
 from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
 from proxy.session.relay import owed

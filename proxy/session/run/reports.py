@@ -20,8 +20,8 @@ from policy.admin import (
 from policy.errors import SYNTAX_ERROR, SqlError
 from policy.model import Actor, fold
 from policy.records import DenialRecord, SessionRecord
+from proxy.parsing.compiler import Script, Sql, shifted
 from proxy.session.judge.cache import Known
-from proxy.session.judge.compiler import Script, Sql, shifted
 from proxy.session.judge.judge import Judge
 from proxy.session.run.journal import Journal, acting_in
 from proxy.session.services import DENIALS, SESSIONS, Services

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.sql import Effect
+from proxy.parsing.compiler import Sql
 from proxy.session.forwarder import Forwarder
-from proxy.session.judge.compiler import Sql
 from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
 from proxy.session.relay.link import Link

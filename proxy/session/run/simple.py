@@ -9,8 +9,8 @@ from functools import partial
 from policy.admin import Change, columns
 from policy.errors import Notice, SqlError
 from policy.sql import Effect
+from proxy.parsing.compiler import Administrative, Script, Sql, shifted
 from proxy.session.forwarder import Forwarder
-from proxy.session.judge.compiler import Administrative, Script, Sql, shifted
 from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
 from proxy.session.parameters import Parameters

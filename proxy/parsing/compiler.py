@@ -11,7 +11,7 @@ from policy.sql import Effect, Statement, analyse
 from policy.sql.tree import RawStatement, parse
 from proxy.names import NameMap, Translation, prepare_text, translate
 
-UNSETTLING = Effect.SETTINGS | Effect.RESET_ALL | Effect.DISCARD_ALL | Effect.DDL | Effect.PROCEDURAL
+INVALIDATING = Effect.SETTINGS | Effect.RESET_ALL | Effect.DISCARD_ALL | Effect.DDL | Effect.PROCEDURAL
 """After these, the next statement can't be judged without asking PostgreSQL how things stand."""
 
 _QUERIES = frozenset({"SelectStmt", "InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt"})
@@ -143,7 +143,7 @@ def _script(pieces: tuple[Piece, ...], names: NameMap, catalog: Catalog) -> Scri
         except SqlError:
             # It is raised again in its turn, after the statements before it have run.
             return Script(pieces, None)
-        if not isinstance(compiled, Sql) or (compiled.statement.effects & UNSETTLING and piece is not pieces[-1]):
+        if not isinstance(compiled, Sql) or (compiled.statement.effects & INVALIDATING and piece is not pieces[-1]):
             return Script(pieces, None)
         together.append(replace(compiled, source=piece))
     return Script(pieces, tuple(together))

@@ -10,16 +10,22 @@ from concurrent.futures.process import BrokenProcessPool
 
 from policy.errors import SqlError
 from policy.objects import Catalog
+from proxy.monitor import Recorder
 from proxy.names import NameMap
-from proxy.session.judge.compiler import Compiled, compile_apart, compile_text
+from proxy.parsing.compiler import Compiled, compile_apart, compile_text
+from proxy.settings import Settings
 
 INLINE_BYTES = 16 * 1024
 _PROCESSES = 2
 
 
-class Workshop:
-    def __init__(self) -> None:
+class ParserPool:
+    def __init__(self, settings: Settings, recorder: Recorder) -> None:
         self._pool: ProcessPoolExecutor | None = None
+
+    def compile_at_once(self, text: str, names: NameMap, catalog: Catalog) -> Compiled | None:
+        """None if the text must wait for a parser process."""
+        return compile_text(text, names, catalog) if len(text) <= INLINE_BYTES else None
 
     async def compile(self, text: str, names: NameMap, catalog: Catalog) -> Compiled:
         if len(text) <= INLINE_BYTES:
