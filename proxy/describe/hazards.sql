@@ -63,7 +63,8 @@ BEGIN
                       ELSE jsonb_build_object('type', 'TYPE', 'name', wanted) END
     FROM reached
     WHERE CASE class WHEN 'pg_proc'::regclass THEN NOT rolegate_wall.is_inert(object)
-                     ELSE rolegate_wall.takes_code(class, object) AND NOT rolegate.describe_trusted(class, object, target) END
+                     ELSE rolegate_wall.takes_code(class, object) AND NOT rolegate.describe_trusted(class, object, target)
+                          OR rolegate_wall.is_elsewhere(class, object, target) END
     ORDER BY class <> 'pg_proc'::regclass;
 END $$;
 

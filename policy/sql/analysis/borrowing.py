@@ -35,13 +35,15 @@ ACTIONS: dict[str, Depth] = {
     ),
     **dict.fromkeys(
         _words("""
-            AT_AlterColumnType AT_SetExpression AT_AlterConstraint AT_ValidateConstraint AT_DetachPartition
-            AT_DetachPartitionFinalize
+            AT_AlterColumnType AT_AlterConstraint AT_ValidateConstraint AT_DetachPartition AT_DetachPartitionFinalize
         """),
         Depth.KEYS,
     ),
 }
-"""The actions of ALTER TABLE, each with how far it looks."""
+"""The actions of ALTER TABLE, each with how far it looks.
+
+SET EXPRESSION is not one: it could make a column, and the policies that read it, go with the borrower's own type.
+"""
 
 NODES = _words("""
     AlterTableCmd ATAlterConstraint ColumnDef Constraint DefElem IndexElem PartitionCmd RangeVar ReplicaIdentityStmt
@@ -55,7 +57,7 @@ NODES = _words("""
 _COMPARING = _words("A_Expr CaseExpr JoinExpr SubLink")
 _COMPARISONS = ("=", "<>", "<", "<=", ">", ">=")
 """IN, BETWEEN, CASE, USING and the like look these up by name."""
-_SERIALS = _words("smallserial serial2 serial serial4 bigserial serial8")
+_SERIALS = {(name,) for name in _words("smallserial serial2 serial serial4 bigserial serial8")}
 
 
 def borrowing(node: Node) -> Borrowing | None:
@@ -92,9 +94,12 @@ def borrowing(node: Node) -> Borrowing | None:
 def _places(parts: list[tuple[str, Node]]) -> list[tuple[int, Lookup]] | None:
     """None if a name could mean a WITH query as well as a table."""
     # An option's value reads as a type.
-    values = {
+    no_types = {
         id(value.get("TypeName")) for key, part in parts if key == "DefElem" for _, value in options([{key: part}])
     }
+    # Anywhere else, `serial` is a name like any other.
+    added = (part["def"]["ColumnDef"]["typeName"] for _, part in parts if part.get("subtype") == "AT_AddColumn")
+    no_types |= {id(each) for each in added if tuple(strings(each["names"])) in _SERIALS}
     queries = {part["ctename"] for key, part in parts if key == "CommonTableExpr"}
     places = []
     for _, part in parts:
@@ -102,9 +107,9 @@ def _places(parts: list[tuple[str, Node]]) -> list[tuple[int, Lookup]] | None:
             if part["relname"] in queries:
                 return None
             places.append((part.get("location", 0), relation(part)))
-        elif "typemod" in part and id(part) not in values:
+        elif "typemod" in part and id(part) not in no_types:
             lookup = named(Space.TYPE, strings(part["names"]))
-            if lookup.schema != "pg_catalog" and not (lookup.schema is None and lookup.name in _SERIALS):
+            if lookup.schema != "pg_catalog":
                 places.append((part.get("location", 0), lookup))
     return places
 

@@ -40,6 +40,22 @@ END $$;
 CREATE FUNCTION rolegate_wall.steps_sequence(routine oid) RETURNS boolean LANGUAGE sql IMMUTABLE
 RETURN routine IN ('nextval(regclass)'::regprocedure::oid, 'currval(regclass)'::regprocedure::oid);
 
+-- Whether a table's defaults step no sequence but those of its own columns. Each must be named by a constant.
+CREATE FUNCTION rolegate_wall.steps_only_its_own(relation oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN NOT EXISTS (
+        SELECT FROM pg_attrdef a WHERE a.adrelid = relation AND (
+            EXISTS (SELECT FROM regexp_matches(a.adbin::text, ' :funcid ([0-9]+) [^{]*\{(?!CONST )', 'g') AS called
+                    WHERE rolegate_wall.steps_sequence(called[1]::oid))
+            OR EXISTS (
+                SELECT FROM pg_depend d
+                WHERE (d.classid, d.objid, d.refclassid, d.deptype) = (a.tableoid, a.oid, 'pg_class'::regclass, 'n')
+                  AND d.refobjid <> relation AND NOT EXISTS (
+                      SELECT FROM pg_depend own
+                      WHERE (own.classid, own.objid, own.refclassid, own.refobjid, own.deptype)
+                          = (d.refclassid, d.refobjid, d.refclassid, relation, 'a')))));
+END $$;
+
 -- An object, and all that it brings into play on these occasions. The way ends at a function. It also ends at what is
 -- built in or an extension's, which no tenant can add to, unless that is a domain, whose checks may be written in SQL.
 CREATE FUNCTION rolegate_wall.reach(root_class oid, root oid, occasions text[]) RETURNS TABLE (class oid, object oid)
@@ -54,7 +70,8 @@ BEGIN
         SELECT next.* FROM reached, LATERAL (
             SELECT r.used_class, r.used FROM rolegate_wall.reference r
             WHERE r.class = reached.class AND r.object = reached.object AND r.runs = ANY (occasions)
-              AND NOT (r.place = 'pg_attrdef' AND r.used_class = 'pg_proc'::regclass AND rolegate_wall.steps_sequence(r.used))
+              AND CASE WHEN r.place = 'pg_attrdef' AND r.used_class = 'pg_proc'::regclass AND rolegate_wall.steps_sequence(r.used)
+                       THEN NOT rolegate_wall.steps_only_its_own(r.object) ELSE true END
             UNION ALL
             -- A whole row can be cast too.
             SELECT 'pg_type'::regclass::oid, c.reltype FROM pg_class c
@@ -89,6 +106,15 @@ BEGIN
         ELSE class IN ('pg_proc'::regclass, 'pg_operator'::regclass) END;
 END $$;
 
+-- Whether a type or an operator is in another of the account's databases than a table, and so in other hands.
+CREATE FUNCTION rolegate_wall.is_elsewhere(class oid, object oid, relation oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN object >= 16384 AND class IN ('pg_type'::regclass, 'pg_operator'::regclass)
+        AND NOT rolegate_wall.in_extension(class, object)
+        AND substring(rolegate_wall.schema_of(class, object) FROM '^rg_[0-9]+_')
+            IS DISTINCT FROM substring(rolegate_wall.schema_of('pg_class'::regclass, relation) FROM '^rg_[0-9]+_');
+END $$;
+
 -- Whether code can run with the rights of the object's owner, now or after a change that takes no right on the object.
 -- PostgreSQL takes on a table's owner to index and analyse it, and to carry out its foreign keys' actions.
 CREATE FUNCTION rolegate_wall.runs_as_owner(class oid, object oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
@@ -100,7 +126,7 @@ BEGIN
         OR EXISTS (SELECT FROM pg_inherits WHERE inhparent = object)
         OR EXISTS (
             SELECT FROM rolegate_wall.reach(class, object, '{definition,query,write}') r
-            WHERE CASE r.class
+            WHERE rolegate_wall.is_elsewhere(r.class, r.object, runs_as_owner.object) OR CASE r.class
                 WHEN 'pg_proc'::regclass THEN NOT rolegate_wall.is_inert(r.object)
                 WHEN 'pg_type'::regclass THEN rolegate_wall.takes_code(r.class, r.object) AND NOT EXISTS (
                     SELECT FROM pg_class c JOIN pg_type t ON t.oid = c.reltype

@@ -9,7 +9,12 @@ LANGUAGE plpgsql STABLE AS $$
 DECLARE
     kind pg_catalog."char" := (SELECT relkind FROM pg_class WHERE part_class = tableoid AND oid = part);
 BEGIN
-    IF kind = 't' OR part_class = 'pg_trigger'::regclass AND (SELECT tgisinternal FROM pg_trigger WHERE oid = part) THEN
+    IF kind = 't' OR part_class = 'pg_trigger'::regclass AND (SELECT tgisinternal FROM pg_trigger WHERE oid = part)
+        -- A foreign key has one of these for each partition that it refers to.
+        OR part_class = 'pg_constraint'::regclass AND EXISTS (
+            SELECT FROM pg_constraint c JOIN pg_constraint whole ON (whole.oid, whole.conrelid) = (c.conparentid, c.conrelid)
+            WHERE c.oid = part)
+    THEN
         RETURN;
     ELSIF kind IN ('i', 'I') THEN
         SELECT part_class, indrelid INTO class, object FROM pg_index WHERE indexrelid = part;
@@ -29,9 +34,29 @@ BEGIN
         FROM pg_class WHERE class = tableoid AND oid = object), 'ALL');
 END $$;
 
+-- Above READ COMMITTED, a row that allows something may be one that another transaction has since changed.
+CREATE FUNCTION rolegate_wall.check_current(ended_by xid) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    ours bigint;
+BEGIN
+    IF ended_by <> '0' AND current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
+        ours := pg_current_xact_id()::text;
+        -- A row has only the low 32 bits of the transaction's id.
+        IF pg_xact_status((ours + (ended_by::text::bigint - ours)::bit(32)::integer)::text::xid8) = 'committed' THEN
+            RAISE serialization_failure USING MESSAGE = 'could not serialize access due to a concurrent change of rights';
+        END IF;
+    END IF;
+END $$;
+
 CREATE FUNCTION rolegate_wall.may_drop(subject name, class oid, object oid, privilege text, s rolegate.schema)
 RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
+    PERFORM rolegate_wall.check_current(seen.xmax) FROM (
+        SELECT xmax FROM pg_class WHERE (tableoid, oid) = (class, object)
+        UNION ALL SELECT xmax FROM pg_proc WHERE (tableoid, oid) = (class, object)
+        UNION ALL SELECT xmax FROM pg_type WHERE (tableoid, oid) = (class, object)
+        UNION ALL SELECT xmax FROM rolegate.rule WHERE database_id = s.database_id AND rule.privilege IN ('ALL', may_drop.privilege)
+            AND rolegate_wall.has_rights_of(subject, grantee)) AS seen (xmax);
     RETURN rolegate_wall.has_rights_of(subject, CASE class
             WHEN 'pg_namespace'::regclass THEN rolegate_wall.owner_role(s.owner_id, s.database_id)
             ELSE rolegate_wall.owner_of(class, object) END)
@@ -57,7 +82,9 @@ DECLARE
     controlled boolean := true;
     gone pg_catalog.record;
     s rolegate.schema;
+    stack pg_catalog.text;
 BEGIN
+    GET DIAGNOSTICS stack = PG_CONTEXT;
     FOR gone IN
         WITH dropped AS MATERIALIZED (SELECT * FROM pg_event_trigger_dropped_objects())
         SELECT o.*, need.class, need.object, need.privilege, CASE
@@ -92,8 +119,11 @@ BEGIN
         ELSIF gone.original THEN
             named := named || s.database_id;
             controlled := controlled AND rolegate_wall.may_drop(subject, gone.class, gone.object, 'ALL', s);
-            -- It has committed by now, and can't be run from procedural code.
-            CONTINUE WHEN gone.object_type = 'index' AND rolegate_wall.is_concurrent_drop();
+            -- It has committed by now. Tenant code can run under such a text, but would be on the stack beneath the trigger.
+            CONTINUE WHEN gone.object_type = 'index' AND rolegate_wall.is_concurrent_drop()
+                AND cardinality(string_to_array(stack, E'\n')) = 3;
+            -- So has DETACH CONCURRENTLY. To drop a constraint, PostgreSQL itself asks for its table's owner.
+            CONTINUE WHEN gone.class = 'pg_constraint'::regclass;
         ELSE
             CONTINUE WHEN s.database_id = ALL (named) AND named <> '{}' AND (controlled OR NOT gone.normal);
         END IF;

@@ -14,6 +14,26 @@ BEGIN
       AND (d.refclassid, d.refobjid) <> (class, object);
 END $$;
 
+-- All whose CASCADE would take a view, however many columns and other views lie between.
+CREATE FUNCTION rolegate_wall.foundations(view oid) RETURNS TABLE (used_class oid, used oid) LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN QUERY
+    WITH RECURSIVE under (class, object, attribute) AS (
+        SELECT 'pg_class'::regclass::oid, view, 0
+        UNION
+        SELECT next.* FROM under, LATERAL (
+            SELECT d.refclassid, d.refobjid, d.refobjsubid FROM pg_depend d
+            WHERE (d.classid, d.objid) = (under.class, under.object) AND d.objsubid IN (0, under.attribute)
+            UNION ALL
+            SELECT d.classid, d.objid, d.objsubid FROM pg_depend d
+            WHERE (d.refclassid, d.refobjid, d.deptype) = (under.class, under.object, 'i')
+              AND d.refobjsubid IN (0, under.attribute)
+            OFFSET 0) AS next
+        WHERE under.object >= 16384
+    )
+    SELECT DISTINCT class, object FROM under WHERE object >= 16384;
+END $$;
+
 CREATE FUNCTION rolegate_wall.goes_with_session(class oid, object oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN rolegate_wall.schema_of(class, object) ~ '^pg_temp' OR class = 'pg_proc'::regclass AND EXISTS (
@@ -32,15 +52,26 @@ BEGIN
         THEN
             RAISE feature_not_supported USING MESSAGE = 'a permanent object can''t depend on a temporary one',
                 DETAIL = format('It uses %s.', pg_describe_object(tie.used_class, tie.used, 0));
-        -- An owner's CASCADE would then drop the view.
-        ELSIF tag = 'CREATE VIEW' AND rolegate_wall.is_borrower(actor)
-            AND rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_of(tie.used_class, tie.used))
-            AND NOT rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_of(class, object))
-        THEN
-            PERFORM rolegate_wall.refuse(
-                format('another role''s view can''t be made to use your own %s', pg_describe_object(tie.used_class, tie.used, 0)),
-                'This takes control of the view: its ownership, or ALL on its database.');
         END IF;
+    END LOOP;
+    IF tag <> 'CREATE VIEW' OR NOT rolegate_wall.is_borrower(actor)
+        OR rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_of(class, object))
+    THEN
+        RETURN;
+    END IF;
+    -- An owner's CASCADE would then drop the view.
+    FOR tie IN
+        SELECT f.* FROM rolegate_wall.foundations(object) f
+        WHERE CASE f.used_class
+            WHEN 'pg_namespace'::regclass THEN EXISTS (
+                SELECT FROM rolegate.schema s JOIN pg_namespace n ON n.nspname = s.upstream
+                WHERE n.oid = f.used AND n.nspname <> rolegate_wall.schema_of(class, object)
+                  AND rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_role(s.owner_id, s.database_id)))
+            ELSE rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_of(f.used_class, f.used)) END
+    LOOP
+        PERFORM rolegate_wall.refuse(
+            format('another role''s view can''t be made to rest on your own %s', pg_describe_object(tie.used_class, tie.used, 0)),
+            'This takes control of the view: its ownership, or ALL on its database.');
     END LOOP;
 END $$;
 

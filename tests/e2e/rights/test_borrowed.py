@@ -95,22 +95,54 @@ def test_a_type_that_could_be_given_code_later_goes_only_into_its_owners_tables(
             fitter.execute(statement)
 
 
-@pytest.mark.parametrize("use", ["NULL::own IS NULL", "'mine'::regclass IS NULL"])
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "ALTER TABLE t ADD x int DEFAULT 1::serial",
+        "ALTER TABLE t ALTER a TYPE serial",
+        "CREATE INDEX ON t (a) WHERE '{1}'::serial[] IS NULL",
+    ],
+)
+def test_serial_is_a_name_like_any_other_except_as_a_new_columns_type(fitter, statement):
+    with fitter.transaction(force_rollback=True):
+        fitter.execute("CREATE DOMAIN serial AS int CHECK (f() = 1); ALTER TABLE t ADD n serial")
+        with denied("could run function f"):
+            fitter.execute(statement)
+
+
+def test_an_enum_of_another_database_can_be_given_a_cast_by_strangers(tenant):
+    maker = tenant.user("maker", "makers")
+    tenant.admin.execute("CREATE TABLE t (); CREATE DATABASE other; GRANT ALL ON DATABASE other TO makers")
+    tenant.admin.execute("GRANT CREATE TABLE, ALTER TABLE ON DATABASE shop TO makers")
+    maker.execute("CREATE TYPE other.public.e AS ENUM (); CREATE TABLE gift (e other.public.e)")
+    with denied("could add code to e"):
+        maker.execute("ALTER TABLE t ADD e other.public.e")
+    with denied("would run with the rights of role"):
+        maker.execute("GRANT OWNERSHIP ON TABLE gift TO accountadmin")
+
+
+@pytest.mark.parametrize("use", ["NULL::own IS NULL", "'mine'::regclass IS NULL", "x IS NULL", "y"])
 def test_anothers_view_cannot_be_made_to_go_with_ones_own_objects(fitter, use):
     with fitter.transaction(force_rollback=True):
-        fitter.execute("CREATE TABLE mine (); CREATE TYPE own AS ENUM ()")
+        fitter.execute("CREATE TABLE mine (); CREATE TYPE own AS ENUM (); ALTER TABLE t ADD x own")
+        fitter.execute("ALTER TABLE t ADD y boolean GENERATED ALWAYS AS (x IS NULL) STORED")
+        fitter.execute("CREATE OR REPLACE VIEW v AS SELECT a AS id FROM t")
         with refused_upstream("control of the view"):
-            fitter.execute(f"CREATE OR REPLACE VIEW v AS SELECT 1 AS id WHERE {use}")
+            fitter.execute(f"CREATE OR REPLACE VIEW v AS SELECT a AS id FROM t WHERE {use}")
+
+
+def test_a_column_that_others_may_rest_on_gets_no_new_expression(fitter):
+    with denied("control of the table"):
+        fitter.execute("ALTER TABLE t ALTER a SET EXPRESSION AS (1)")
 
 
 def test_a_foreign_key_that_is_checked_again_counts_with_its_tables_code(shop, fitter):
     shop.admin.execute("""
-        CREATE TABLE made (a int, b int GENERATED ALWAYS AS (a) STORED UNIQUE); GRANT SELECT ON TABLE made TO fitters;
+        CREATE TABLE made (b int UNIQUE); GRANT SELECT ON TABLE made TO fitters;
         CREATE TABLE referring (b int REFERENCES made (b)); CREATE INDEX ON referring ((b + f()))
     """)
-    for action in ("TYPE bigint", "SET EXPRESSION AS (a + 0)"):
-        with denied("could run function f"):
-            fitter.execute(f"ALTER TABLE made ALTER b {action}")
+    with denied("could run function f"):
+        fitter.execute("ALTER TABLE made ALTER b TYPE bigint")
 
 
 def test_an_old_snapshot_borrows_only_before_its_transaction_has_written(fitter):

@@ -118,6 +118,54 @@ def test_an_index_that_is_newer_than_the_snapshot_is_not_anyones_to_drop(new_ten
         maker.execute(f"{comment} DROP INDEX once --\n -- drop index concurrently ")
 
 
+def test_code_that_runs_under_the_text_of_a_concurrent_drop_gets_nothing_from_it(new_tenant):
+    tenant = new_tenant()
+    maker = tenant.user("maker", "makers")
+    tenant.admin.execute("CREATE TABLE t (a int); CREATE UNIQUE INDEX once ON t (a)")
+    tenant.admin.execute("GRANT CREATE TABLE, CREATE FUNCTION ON DATABASE shop TO makers")
+    maker.execute("""
+        CREATE FUNCTION z() RETURNS boolean LANGUAGE plpgsql AS $$BEGIN EXECUTE 'DROP INDEX once'; RETURN true; END$$;
+        CREATE DOMAIN d AS int CHECK (z())
+    """)
+    (domain,) = maker.execute("SELECT 'd'::regtype::oid").fetchone()
+    result = maker.pgconn.exec_params(b"DROP INDEX CONCURRENTLY IF EXISTS nothing", [b"1"], [domain])
+    assert b"once takes its ownership" in result.error_message
+    assert exists(tenant.admin, "once")
+
+
+@pytest.mark.parametrize(
+    ("change", "drop"),
+    [
+        ("GRANT OWNERSHIP ON TABLE mine TO accountadmin", "TABLE mine"),
+        ("GRANT OWNERSHIP ON TABLE mine TO accountadmin", "INDEX mine_a_idx"),
+        ("REVOKE DROP TABLE ON DATABASE shop FROM makers", "TABLE theirs"),
+    ],
+)
+def test_an_old_snapshot_keeps_no_right_to_drop(new_tenant, change, drop):
+    tenant = new_tenant()
+    maker = tenant.user("maker", "makers")
+    tenant.admin.execute("CREATE TABLE theirs (); GRANT CREATE TABLE, DROP TABLE ON DATABASE shop TO makers")
+    maker.execute("CREATE TABLE mine (a int); CREATE INDEX ON mine (a); CREATE TABLE spare ()")
+    maker.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    tenant.admin.execute("CREATE ROLE unrelated; GRANT CREATE VIEW ON DATABASE shop TO unrelated")
+    dynamic(maker, "DROP TABLE spare")
+    tenant.admin.execute(change)
+    with refused_upstream(sqlstate="40001"):
+        dynamic(maker, f"DROP {drop}")
+
+
+@pytest.mark.parametrize("manner", ["", "CONCURRENTLY"])
+def test_an_owner_detaches_a_partition_that_a_foreign_key_refers_to(new_tenant, manner):
+    tenant = new_tenant()
+    maker = tenant.user("maker", "makers")
+    tenant.admin.execute("GRANT CREATE TABLE ON DATABASE shop TO makers")
+    maker.execute("CREATE TABLE p (id int PRIMARY KEY) PARTITION BY LIST (id)")
+    maker.execute("CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1); CREATE TABLE r (id int REFERENCES p)")
+    tenant.admin.execute("CREATE TABLE theirs (id int REFERENCES p); GRANT SELECT ON TABLE theirs TO makers")
+    maker.execute(f"ALTER TABLE p DETACH PARTITION p1 {manner}")
+    assert maker.execute("SELECT count(*) FROM pg_inherits").fetchone() == (0,)
+
+
 @pytest.mark.parametrize("use", ["NULL::passing IS NULL", "doomed() IS NULL"])
 def test_nothing_is_made_to_go_with_temporary_objects_but_an_unused_function(new_tenant, use):
     admin = new_tenant().admin

@@ -26,6 +26,8 @@ HOLDERS = {
     "check": "(a int CHECK (f(a) > 0))",
     "default": "(a int DEFAULT f(1))",
     "built_in": "(a tsquery DEFAULT ts_rewrite('a', 'SELECT 1'))",
+    "sequence": "(a bigint); CREATE SEQUENCE apart; ALTER TABLE {0} ALTER a SET DEFAULT nextval('apart')",
+    "computed_sequence": "(a bigint DEFAULT nextval(('apa' || 'rt')::regclass))",
     "generated": "(a int, b int GENERATED ALWAYS AS (f(a)) STORED)",
     "trigger": "(a int); CREATE TRIGGER fire BEFORE UPDATE ON {0} FOR EACH ROW EXECUTE FUNCTION fire()",
     "policy": "(a int); CREATE POLICY p ON {0} USING (f(a) > 0)",
