@@ -1,5 +1,6 @@
 """Calling every installed function, and reading every installed view, as a tenant does in dynamic SQL."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -24,6 +25,11 @@ RUNNER = """
     END $$
 """
 WORKED, REFUSED = "TW000", "42501"
+_RIGHTS = {
+    "USAGE": "has_(role|schema|type|language|server|foreign)",
+    "EXECUTE": "has_function",
+    "CREATE": "has_(database|tablespace)",
+}
 
 _FUNCTIONS = """
     SELECT p.oid, p.oid::regprocedure::text, format('%s.%I', pronamespace::regnamespace, proname), prokind = 'p',
@@ -111,9 +117,9 @@ class Installed:
             calls = (_call(function, aim, form, tree) for aim in aims for form in range(3) for tree in trees)
             yield function.signature, list(dict.fromkeys(calls))
 
-    def readings(self) -> Iterator[tuple[str, list[str]]]:
+    def readings(self, limit: str = "") -> Iterator[tuple[str, list[str]]]:
         for view in self.views:
-            yield view, [f"SELECT * FROM {view}"]
+            yield view, [f"SELECT * FROM {view} {limit}"]
 
 
 def _call(function: Function, aim: Target, form: int, tree: str) -> str:
@@ -121,6 +127,8 @@ def _call(function: Function, aim: Target, form: int, tree: str) -> str:
     kinds = [each.removeprefix("pg_catalog.") for each in function.types]
     oids = [n for n, kind in enumerate(kinds) if kind in ("oid", "regclass", "regtype", "regproc", "regprocedure")]
     texts = [n for n, kind in enumerate(kinds) if kind == "text"]
+    # Some functions take the client's name for a role, and some the upstream one.
+    role = "'planter'" if form == 2 else "current_user"
     if len(oids) == 1 and form == 2:
         form = 1
     # The numbers are no backend's pid, and no long wait, for the functions that signal or sleep.
@@ -128,8 +136,8 @@ def _call(function: Function, aim: Target, form: int, tree: str) -> str:
     values = {
         **dict.fromkeys(("int2", "int4", "int8"), number),
         "bool": "true" if form else "false",
-        "text": "'SELECT'",
-        "name": "current_user" if form or oids else f"'{aim.name}'",
+        "text": next((f"'{right}'" for right, names in _RIGHTS.items() if re.search(names, function.name)), "'SELECT'"),
+        "name": role if form or oids else f"'{aim.name}'",
         '"char"': "'r'",
         "_name": "pg_catalog.current_schemas(false)",
         "_text": f"'{{{aim.name}}}'",
@@ -146,7 +154,7 @@ def _call(function: Function, aim: Target, form: int, tree: str) -> str:
     if len(oids) > 1 and form < 2:
         caller = "current_user::pg_catalog.text::pg_catalog.regrole::pg_catalog.oid"
         arguments[oids[0]] = caller if form else str(aim.catalog)
-    if texts and not oids:
+    if (texts and not oids) or (len(texts) > 1 and form and function.name.endswith("_privilege")):
         arguments[texts[0]] = f"'{aim.name}'"
     typed = [
         aim.oid if kind.startswith("any") else f"({value})::{declared}"

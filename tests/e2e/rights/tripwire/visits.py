@@ -36,9 +36,8 @@ class Visits:
         site, installed = self.site, self.installed
         for schema, aims in self.aims.items():
             self._call(f"on {schema}", partial(site.connect, path=schema), installed.calls(aims), cold=True)
-        self._call("on planted objects", site.connect, installed.readings(), cold=True)
         temporary = [*installed.calls(calls.TEMPORARY_TARGETS), *installed.readings()]
-        self._call("on temporary objects", self._with_temporary_objects, temporary, cold=True)
+        self._call("beside temporary objects", self._with_temporary_objects, temporary, cold=True)
 
         # One table is enough here: what matters is that each line is reached.
         everything = list(installed.calls([aim for aim in self.aims["lab"] if aim.name == "p1"]))
@@ -49,7 +48,7 @@ class Visits:
             self._call(f"with shadows {where}", connect, everything, work=True)
             self._call(f"validated with shadows {where}", connect, compiling + everything, work=True)
         connect = partial(self._with_shadows, "planter", temporary=True, path=f"{PATH}, lab")
-        self._call("validated with all shadows", connect, [*compiling, *installed.readings()])
+        self._call("validated with all shadows", connect, [*compiling, *installed.readings("LIMIT 1")])
         if site.legacy:
             connect = partial(self._with_shadows, OLD, temporary=True, path=f"{PATH}, {OLD}")
             self._call("directly, with all shadows", connect, compiling + everything, schema=OLD, work=True)

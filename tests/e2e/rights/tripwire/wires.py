@@ -15,6 +15,7 @@ SERVER_OPTIONS = {
     "log_error_verbosity": "terse",
     # It would fire at any moment, and an innocent step would get the blame.
     "autovacuum": "off",
+    "jit": "off",
 }
 
 _LINE = re.compile(r'(?:LOG:  |NOTICE:  identifier ")tripwire\|([^|\n]+)\|([^|\n]+)\|([^|\n]+)\|([^|\n]+)\|')
