@@ -38,6 +38,7 @@ class Settings:
     max_connections: int = 1000
     max_account_connections: int = 600
     max_statement_bytes: int = 32 * 1024 * 1024
+    max_prepared_bytes: int = 64 * 1024 * 1024
     max_parser_memory: int = 1024 * 1024 * 1024
     """For the parser processes of one worker together."""
     pool_size: int = 64

@@ -61,6 +61,7 @@ _ROWS = (
     ("login_timeout", "SECONDS", seconds(0.1), _SERVE, "how long a client may take to log in"),
     ("max_connections", "N", count(1, 100_000), _SERVE, "sessions in all"),
     ("max_account_connections", "N", count(1, 100_000), _SERVE, "sessions of one account"),
+    ("max_prepared_bytes", "SIZE", size, _SERVE, "the text of one session's prepared statements"),
     ("max_statement_bytes", "SIZE", size, _SERVE, "the longest SQL text"),
     ("max_parser_memory", "SIZE", size, _SERVE, "what a worker's parser processes may take together"),
     ("pool_size", "N", count(0, 100_000), _SERVE, "idle upstream connections kept for reuse"),

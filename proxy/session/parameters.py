@@ -1,13 +1,13 @@
 """The settings that a client is told of in ParameterStatus messages."""
 
 from proxy.login.parameters import client_parameter
-from proxy.session.state import State
+from proxy.session.identity import Identity
 from proxy.wire.messages import parameter_status
 
 
 class Parameters:
-    def __init__(self, state: State, upstream: dict[str, str]) -> None:
-        self._state = state
+    def __init__(self, identity: Identity, upstream: dict[str, str]) -> None:
+        self._identity = identity
         self._upstream = upstream
         self._told: dict[str, str | None] = {}
         self._changed: dict[str, str | None] = {}
@@ -15,13 +15,13 @@ class Parameters:
 
     def reported(self, frame: bytes) -> bytes:
         """Take in PostgreSQL's message, and return what the client gets now."""
-        state = self._state
-        name, value, _ = frame[5:].decode(state.codec, "replace").split("\0")
+        identity = self._identity
+        name, value, _ = frame[5:].decode(identity.codec, "replace").split("\0")
         if name not in self._told:
-            self._told[name] = client_parameter(name, self._upstream.get(name, ""), state.actor)
+            self._told[name] = client_parameter(name, self._upstream.get(name, ""), identity.actor)
         self._upstream[name] = value
-        state.reported(name, value)
-        self._changed[name] = client_parameter(name, value, state.actor)
+        identity.reported(name, value)
+        self._changed[name] = client_parameter(name, value, identity.actor)
         return b"" if self._holding else self.release()
 
     def hold(self) -> None:
@@ -33,5 +33,5 @@ class Parameters:
         self._told.update(news)
         self._changed.clear()
         self._holding = False
-        codec = self._state.codec
+        codec = self._identity.codec
         return b"".join(parameter_status(name, value, codec) for name, value in news.items() if value is not None)

@@ -2,28 +2,41 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 
 from policy.errors import SqlError
 from policy.login import eviction
 from policy.records import SessionRecord
+from policy.sql import Effect
 from proxy.login.admission import Admission
-from proxy.session.forwarder import Forwarder
+from proxy.monitor import Limit
+from proxy.session.fast import FastPath
+from proxy.session.gate import Gate
+from proxy.session.identity import Identity
 from proxy.session.judge.judge import Judge
 from proxy.session.parameters import Parameters
+from proxy.session.prepared import Statements
 from proxy.session.relay.link import UPSTREAM_LOST, Link
 from proxy.session.relay.replies import Replies
-from proxy.session.relay.requests import Requests
-from proxy.session.run.careful import Careful
+from proxy.session.relay.requests import WHOLE_BYTES, Requests
+from proxy.session.revocation import Revocation
 from proxy.session.services import Services
-from proxy.session.state import State
-from proxy.session.statements import Statements
+from proxy.session.slow.administration import Administration
+from proxy.session.slow.borrowing import Borrowing
+from proxy.session.slow.dispatch import SlowPath
+from proxy.session.slow.extended import Extended
+from proxy.session.slow.journal import Journal
+from proxy.session.slow.runner import Runner
+from proxy.session.slow.simple import Simple
+from proxy.session.transaction import Phase, Transaction
 from proxy.session.wording import Wording
-from proxy.wire import frontend
+from proxy.wire.frontend import BIND, CLOSE, DESCRIBE, EXECUTE, PARSE, QUERY, SYNC
 from proxy.wire.messages import error_response
 
 _LAST_WORDS_SECONDS = 5.0
 """How long a client that doesn't read may keep the connection of a session that has ended."""
+_GOODBYE_SECONDS = 1.0
+"""How long a statement may still be parsed for a client that said goodbye without waiting for the answer."""
 
 
 class Session:
@@ -40,27 +53,28 @@ class Session:
         self._ddl_version: int | None = None
         self._client_full = False
 
-        self._replies = replies = Replies(upstream.transport, client.write, self)
-        self._link = link = Link(upstream.transport, replies, upstream.pid)
-        self.state = state = State(services, link, admission)
-        state.on_ddl = self._note_ddl
-        parameters = Parameters(state, upstream.parameters)
-        self.reword = Wording(services, state, parameters).reword
-        self._statements = statements = Statements()
-        judge = Judge(services, link, state, admission.address)
-        self._forwarder = forwarder = Forwarder(link, state, judge, statements)
-        self._careful = Careful(services, link, state, judge, forwarder, statements, parameters, admission.address)
-        fast = {
-            frontend.QUERY: forwarder.query,
-            frontend.PARSE: forwarder.parse,
-            frontend.BIND: forwarder.bind,
-            frontend.DESCRIBE: forwarder.describe,
-            frontend.EXECUTE: forwarder.execute,
-            frontend.CLOSE: forwarder.close,
-            frontend.SYNC: forwarder.sync,
-        }
-        largest = services.settings.max_statement_bytes
-        self._requests = Requests(client, link, services.store.lease, fast, forwarder.run, self, largest)
+        self._transaction = transaction = Transaction(self._invalidated)
+        self._replies = replies = Replies(upstream.transport, transaction, client.write, self)
+        self._link = link = Link(upstream.transport, replies, transaction, upstream.pid)
+        self.identity = identity = Identity(services, transaction, link, admission)
+        self._statements = statements = Statements(transaction, link, services.memory(admission.actor.account))
+        self._judge = judge = Judge(services, transaction, link, identity, admission.address)
+        parameters = Parameters(identity, upstream.parameters)
+        revocation = Revocation(transaction, link, identity, judge.lookups)
+        journal = Journal(services, transaction, link, identity, judge.lookups, admission.address)
+        self._gate = gate = Gate(transaction, link, identity, judge, revocation, journal)
+        self.reword = Wording(services, identity, judge, parameters, revocation).reword
+
+        core = transaction, link, gate, identity, judge
+        runner = Runner(transaction, gate, identity, judge, statements, Borrowing(services.store.session_key, *core))
+        administration = Administration(services, transaction, link, identity, judge, journal, admission.address)
+        simple = Simple(*core, statements, parameters, runner, administration)
+        extended = Extended(*core, statements, runner, administration)
+        self.slowly = SlowPath(services, *core, statements, parameters, simple, extended).handle
+        fast = FastPath(transaction, replies, gate, identity, judge, statements)
+        handlers = {QUERY: fast.query, PARSE: fast.parse, BIND: fast.bind, DESCRIBE: fast.describe}
+        handlers |= {EXECUTE: fast.execute, CLOSE: fast.close, SYNC: fast.sync}
+        self._requests = Requests(client, transaction, link, services.store.lease, handlers, fast.run, self)
 
     def start(self) -> None:
         self._client.set_protocol(self._requests)
@@ -68,16 +82,18 @@ class Session:
         if self._client.is_closing() or self._upstream.transport.is_closing():
             self.end(None)
             return
-        self.state.begin(lambda: self.end(SqlError("57P03", "the session's role is not ready upstream; try again")))
-        self.policy_changed()
+        self.identity.begin(lambda: self.end(SqlError("57P03", "the session's role is not ready upstream; try again")))
+        self._check_eviction()
         if self._admission.pending:
             self._requests.data_received(self._admission.pending)
 
     def record(self) -> SessionRecord:
-        actor, replies = self.state.actor, self._replies
+        actor, transaction = self.identity.actor, self._transaction
         account = actor.account
-        waiting = "idle in transaction (aborted)" if replies.failed else "idle in transaction"
-        activity = "active" if replies.owed or self._requests.task else waiting if replies.in_block else "idle"
+        waiting = "idle in transaction (aborted)" if transaction.failed else "idle in transaction"
+        activity = (
+            "active" if self._replies.pending or self._requests.task else waiting if transaction.in_block else "idle"
+        )
         user, role = account.users[actor.user].name, account.roles[actor.primary].name
         database, address = account.databases[actor.database].name, self._admission.address
         return SessionRecord(
@@ -85,15 +101,19 @@ class Session:
         )
 
     def policy_changed(self) -> None:
-        actor = self.state.actor
+        self._transaction.forget(policy=True)
+        self._check_eviction()
+
+    def _check_eviction(self) -> None:
+        actor = self.identity.actor
         if reason := eviction(self._services.store.accounts.get(actor.account.id), actor.user, actor.database):
             self.end(reason)
 
     async def cancel(self) -> None:
         """Cancel the running statement. The next one waits, so that a slow cancel can't hit it."""
         if self._requests.task:
-            self._careful.cancel()
-        if self._replies.owed and not self._over:
+            self._link.cancel()
+        if self._replies.pending and not self._over:
             self._requests.hold()
             try:
                 await self._upstream.cancel()
@@ -109,25 +129,26 @@ class Session:
         """End the session now. Whatever is running is cancelled, and rolled back."""
         if self._over:
             return
-        if self._careful.journal.committing:
+        if self._transaction.phase is Phase.COMMITTING:
             # Its own change may be what ends it, and the client should hear that the change was made.
             self._put_off = self._put_off or error or UPSTREAM_LOST
             return
         self._over = True
         replies, upstream = self._replies, self._upstream
         if error is not None and replies.between_messages:
-            replies.write(error_response(error, "FATAL", self.state.codec))
-        reusable = error is None and self._at_rest() and not self._forwarder.lingering and not replies.lost
+            replies.write(error_response(error, "FATAL", self.identity.codec))
+        reusable = error is None and self._at_rest() and self._gate.reusable and not replies.lost
         self._requests.stop()
-        replies.write = _discard
-        if replies.owed and not replies.lost:
+        replies.mute()
+        if replies.pending and not replies.lost:
             self._services.in_background(upstream.cancel())
             upstream.close()
         elif reusable:
             upstream.release()
         else:
             upstream.terminate()
-        self._link.abandon()
+        replies.abandon()
+        self._link.cancel()
         self._statements.clear()
         if self._client.get_write_buffer_size():
             asyncio.get_running_loop().call_later(_LAST_WORDS_SECONDS, self._client.abort)
@@ -135,20 +156,25 @@ class Session:
         self._admission.finished()
         self._ended(self)
 
-    def carefully(self, frame: bytes) -> Coroutine[None, None, bool]:
-        return self._careful.handle(frame)
-
-    def oversized(self, kind: int, length: int) -> Coroutine[None, None, bool]:
-        return self._careful.oversized(kind, length)
+    def expect(self, length: int) -> SqlError | None:
+        memory = self._statements.memory
+        if length > self._services.settings.max_statement_bytes + WHOLE_BYTES:
+            return self._judge.too_long(length)
+        if limit := memory.reached(None):
+            return memory.refusal(limit)
+        memory.expect(length)
+        return None
 
     def attended(self) -> None:
+        self._statements.memory.expect(0)
         if self._put_off:
             self.end(self._put_off)
         elif self._leaving:
             self._check_idle()
 
-    def distrust(self) -> None:
-        self.state.context = None
+    def reply_too_large(self) -> None:
+        self._services.recorder.limit_reached(self.identity.actor.account.name, Limit.REPLY_SIZE)
+        self.end(SqlError("54000", "terminating connection because a query plan or a setting is too large"))
 
     def copy_began(self) -> None:
         asyncio.get_running_loop().call_soon(self._requests.go_on)
@@ -163,37 +189,39 @@ class Session:
 
     def client_left(self, violation: SqlError | None) -> None:
         """The client has sent its last message. Those before it are answered first."""
-        if self._replies.owed and not self._requests.task and not self._over:
-            self._link.write(frontend.FLUSH_MESSAGE)
-            self._replies.on_drained = lambda: self.end(violation)
+        if self._replies.pending and not self._requests.task and not self._over:
+            self._link.when_drained(lambda: self.end(violation))
         else:
             self.end(violation)
 
     def client_lost(self, said_goodbye: bool) -> None:
-        self._replies.write = _discard
+        self._replies.mute()
         self.client_full(False)
         if not said_goodbye:
             self.end(None)
+        elif self._requests.task:
+            asyncio.get_running_loop().call_later(_GOODBYE_SECONDS, self._link.stop_work)
 
     def upstream_lost(self) -> None:
-        self._link.abandon()
         self.end(None if self._replies.fatal else UPSTREAM_LOST)
 
     def _at_rest(self) -> bool:
         requests = self._requests
-        return self._replies.at_rest and not self._link.unsynced and not requests.task and requests.between_messages
+        return self._replies.at_rest and not requests.task and requests.between_messages
 
-    def _note_ddl(self) -> None:
-        if self._ddl_version is None:
-            self._ddl_version = self.state.actor.account.version
-        self._replies.on_idle = self._became_idle
+    def _invalidated(self, effects: Effect) -> None:
+        self.identity.invalidated(effects)
+        if Effect.DDL in effects:
+            if self._ddl_version is None:
+                self._ddl_version = self.identity.actor.account.version
+            self._replies.when_idle(self._became_idle)
 
     def _became_idle(self) -> None:
         version, self._ddl_version = self._ddl_version, None
         if version is not None:
             # Other workers hear of the DDL from PostgreSQL, a moment later.
-            store, account = self._services.store, self.state.actor.account.id
-            self._services.shelves.drop(account)
+            store, account = self._services.store, self.identity.actor.account.id
+            self._services.caches.drop(account)
             if (latest := store.accounts.get(account)) and latest.version != version:
                 self._services.in_background(store.after_ddl(account, version))
         if self._leaving:
@@ -203,8 +231,4 @@ class Session:
         if self._at_rest():
             self.end(self._leaving)
         else:
-            self._replies.on_idle = self._became_idle
-
-
-def _discard(data: bytes) -> None:
-    """Stands in for writing to a client that has gone."""
+            self._replies.when_idle(self._became_idle)

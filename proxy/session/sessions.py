@@ -11,7 +11,7 @@ from proxy.login.admission import Admission
 from proxy.monitor import Limit, Recorder
 from proxy.names import crowded_upstreams
 from proxy.parsing.pool import ParserPool
-from proxy.session.judge.cache import Shelves
+from proxy.session.judge.cache import AccountCaches
 from proxy.session.services import DENIALS, SESSIONS, Services
 from proxy.session.session import Session
 from proxy.settings import Settings
@@ -22,7 +22,9 @@ _SHUTDOWN = SqlError(ADMIN_SHUTDOWN, "terminating connection because Rolegate is
 
 class Sessions:
     def __init__(self, store: Store, settings: Settings, recorder: Recorder) -> None:
-        self._services = Services(store, settings, recorder, Shelves(self._forget), ParserPool(settings, recorder))
+        self._services = Services(
+            store, settings, recorder, AccountCaches(self._forget), ParserPool(settings, recorder)
+        )
         self._by_account: dict[int, set[Session]] = {}
         self._account_of: dict[int, int] = {}
         self._drained: asyncio.Event | None = None
@@ -47,7 +49,7 @@ class Sessions:
         """End the session on a backend for its excess, if this worker has it."""
         session = next((each for each in self._all() if each.record().pid == pid), None)
         if session is not None:
-            self._services.recorder.session_stopped(session.state.actor, session.record().address, limit)
+            self._services.recorder.session_stopped(session.identity.actor, session.record().address, limit)
             session.end(reason)
         return session is not None
 
@@ -71,7 +73,7 @@ class Sessions:
         return [session for sessions in self._by_account.values() for session in sessions]
 
     def _ended(self, session: Session) -> None:
-        account = session.state.actor.account
+        account = session.identity.actor.account
         self._services.recorder.session_closed(account.name)
         sessions = self._by_account[account.id]
         sessions.remove(session)
@@ -82,10 +84,10 @@ class Sessions:
 
     def _forget(self, account: int) -> None:
         for session in self._by_account.get(account, ()):
-            session.state.forget()
+            session.identity.forget()
 
     def _policy_changed(self, account: int) -> None:
-        self._services.shelves.drop(account)
+        self._services.caches.drop(account)
         if latest := self._services.store.accounts.get(account):
             self._account_of.update(dict.fromkeys(latest.databases, account))
         else:
@@ -103,12 +105,12 @@ class Sessions:
             self._catalog_changed(None)
 
     def _catalog_changed(self, database: int | None) -> None:
-        shelves = self._services.shelves
+        caches = self._services.caches
         if database is None:
-            for each in {*shelves.accounts(), *self._by_account}:
-                shelves.drop(each)
+            for each in {*caches.accounts(), *self._by_account}:
+                caches.drop(each)
         elif (account := self._account_of.get(database)) is not None:
-            shelves.drop(account)
+            caches.drop(account)
 
     async def _report_sessions(self, question: dict[str, Any]) -> dict[str, Any]:
         return {"records": [asdict(session.record()) for session in self._by_account.get(question["account"], ())]}

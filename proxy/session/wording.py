@@ -4,102 +4,131 @@ import logging
 import re
 from collections.abc import Awaitable
 from contextlib import suppress
+from dataclasses import dataclass
 
 from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
 from policy.objects import Catalog
 from policy.sql import Effect
+from proxy.monitor import Limit
 from proxy.names import client_channel, row_to_client, to_client
 from proxy.parsing.compiler import Script, Sql, compile_text
 from proxy.parsing.pool import INLINE_BYTES
+from proxy.session.identity import Identity
+from proxy.session.judge.judge import Judge
 from proxy.session.parameters import Parameters
-from proxy.session.relay.owed import Audience, Owed
+from proxy.session.relay.cutter import FIELD_BYTES
+from proxy.session.relay.pending import Audience, Pending
+from proxy.session.revocation import Revocation
 from proxy.session.services import Services
-from proxy.session.state import State
 from proxy.wire import backend
 from proxy.wire.frontend import pack_values
-from proxy.wire.messages import build_fields, message, parse_fields
+from proxy.wire.messages import build_fields, error_response, message, parse_fields
 
 log = logging.getLogger(__name__)
 
 _UPSTREAM_SCHEMA = re.compile(rb"rg_(\d+)_[0-9a-f]{16}")
+_NO_SUCH_CURSOR = b"34000"
 _WORDED_FIELDS = (b"M", b"D", b"H", b"W", b"q", b"s")
 _OWN_STATEMENT_FIELDS = (b"P", b"p", b"q", b"W")
 """In an error from the proxy's own statement these would show its text and its parameters."""
 
 
+@dataclass(slots=True, eq=False)
 class Wording:
-    def __init__(self, services: Services, state: State, parameters: Parameters) -> None:
-        self._services = services
-        self._state = state
-        self._parameters = parameters
+    _services: Services
+    _identity: Identity
+    _judge: Judge
+    _parameters: Parameters
+    _revocation: Revocation
 
-    def reword(self, frame: bytes, owed: Owed) -> bytes | Awaitable[bytes]:
+    def reword(self, frame: bytes, pending: Pending) -> bytes | Awaitable[bytes]:
         kind = frame[0]
         if kind == backend.PARAMETER_STATUS:
             return self._parameters.reported(frame)
         if kind == backend.NOTIFICATION:
             channel, payload = frame[9:].split(b"\0", 1)
-            name = client_channel(channel.decode(self._state.codec, "replace"), self._state.long_channels)
-            return message(b"A", frame[5:9] + name.encode(self._state.codec, "replace") + b"\0" + payload)
-        schemas = self._state.schemas()
+            name = client_channel(channel.decode(self._identity.codec, "replace"), self._identity.long_channels)
+            return message(b"A", frame[5:9] + name.encode(self._identity.codec, "replace") + b"\0" + payload)
+        schemas = self._identity.schemas()
         unknown = {int(found[1]) for found in _UPSTREAM_SCHEMA.finditer(frame) if found[0].decode() not in schemas}
-        return self._after_looking_up(unknown, frame, owed) if unknown else self._in_client_names(frame, owed)
+        return self._after_looking_up(unknown, frame, pending) if unknown else self._in_client_names(frame, pending)
 
-    async def _after_looking_up(self, databases: set[int], frame: bytes, owed: Owed) -> bytes:
-        account = self._state.actor.account
+    async def _after_looking_up(self, databases: set[int], frame: bytes, pending: Pending) -> bytes:
+        account = self._identity.actor.account
         try:
             for database in databases & account.databases.keys():
                 found = await self._services.store.schemas(account.databases[database])
-                self._services.shelves.of(account.id).schemas.update(found)
+                self._services.caches.of(account.id).schemas.update(found)
         except Exception as error:
             log.warning("could not look up schema names for a message: %s", error)
-        return self._in_client_names(frame, owed)
+        return self._in_client_names(frame, pending)
 
-    def _in_client_names(self, frame: bytes, owed: Owed) -> bytes:
-        part = owed.outline.parts[0] if owed.outline and owed.outline.parts else None
+    def _in_client_names(self, frame: bytes, pending: Pending) -> bytes:
+        part = pending.outline.parts[0] if pending.outline and pending.outline.parts else None
         if frame[0] == backend.DATA_ROW:
             values = [value and self._text(value, part, in_row=True) for value in backend.read_row(frame)]
             return message(b"D", pack_values(values))
-        fields = parse_fields(frame[5:])
-        if owed.outline and Effect.SWEEPS in owed.outline.effects and fields.get(b"V") == b"WARNING":
+        fields = {code: self._cut(value) for code, value in parse_fields(frame[5:]).items()}
+        if (
+            fields.get(b"C") == _NO_SUCH_CURSOR
+            and frame[0] == backend.ERROR
+            and (denial := self._revoked(fields[b"M"], part))
+        ):
+            return error_response(denial, codec=self._identity.codec)
+        if pending.outline and Effect.SWEEPS in pending.outline.effects and fields.get(b"V") == b"WARNING":
             return b""
-        if owed.exchange and owed.exchange.audience is not Audience.CLIENT:
+        if pending.exchange and pending.exchange.audience is not Audience.CLIENT:
             fields = {code: value for code, value in fields.items() if code not in _OWN_STATEMENT_FIELDS}
-        if owed.outline and frame[0] == backend.ERROR and fields.get(b"C") == INSUFFICIENT_PRIVILEGE.encode():
-            self._services.recorder.upstream_refused(self._state.actor.account.name, owed.outline.procedural)
+        if pending.outline and frame[0] == backend.ERROR and fields.get(b"C") == INSUFFICIENT_PRIVILEGE.encode():
+            self._services.recorder.upstream_refused(self._identity.actor.account.name, pending.outline.procedural)
         for code in _WORDED_FIELDS:
             if code in fields:
                 fields[code] = self._text(fields[code], part)
-        if b"P" in fields and owed.outline and owed.outline.translated:
-            position = self._position(int(fields[b"P"]), owed)
+        if b"P" in fields and pending.outline and pending.outline.translated:
+            position = self._position(int(fields[b"P"]), pending)
             fields = {code: b"%d" % position if code == b"P" else value for code, value in fields.items()}
         return build_fields(frame[:1], fields)
 
-    def _text(self, value: bytes, part: Sql | None, *, in_row: bool = False) -> bytes:
-        state = self._state
-        text = value.decode(state.codec, "surrogateescape")
-        if in_row and part:
-            worded = row_to_client(text, state.names(), part.translation, state.schemas())
-        else:
-            worded = to_client(text, state.names(), part.translation if part else None, state.schemas())
-        with suppress(UnicodeError):
-            return worded.encode(state.codec, "surrogateescape")
-        return worded.encode(state.codec, "replace")
+    def _cut(self, value: bytes) -> bytes:
+        if len(value) <= FIELD_BYTES:
+            return value
+        self._services.recorder.limit_reached(self._identity.actor.account.name, Limit.REPLY_SIZE)
+        codec = self._identity.codec
+        return value[:FIELD_BYTES].decode(codec, "ignore").encode(codec, "ignore") + b"... (cut by Rolegate)"
 
-    def _position(self, position: int, owed: Owed) -> int:
-        for part in self._parts(owed):
+    def _revoked(self, complaint: bytes, part: Sql | None) -> SqlError | None:
+        text = complaint.decode(self._identity.codec, "replace")
+        if not any(f'"{name}"' in text for name in self._revocation.closed):
+            return None
+        reason = "permission denied: the cursor was closed, because a right that it may have used was revoked"
+        error = SqlError(INSUFFICIENT_PRIVILEGE, reason, hint="Run its query again.")
+        return self._judge.refusal(error, "FETCH", part.source.text if part else "")
+
+    def _text(self, value: bytes, part: Sql | None, *, in_row: bool = False) -> bytes:
+        identity = self._identity
+        text = value.decode(identity.codec, "surrogateescape")
+        if in_row and part:
+            worded = row_to_client(text, identity.names(), part.translation, identity.schemas())
+        else:
+            worded = to_client(text, identity.names(), part.translation if part else None, identity.schemas())
+        with suppress(UnicodeError):
+            return worded.encode(identity.codec, "surrogateescape")
+        return worded.encode(identity.codec, "replace")
+
+    def _position(self, position: int, pending: Pending) -> int:
+        for part in self._parts(pending):
             if position <= len(part.translation.text) + 1:
                 return part.source.offset + part.translation.client_position(position)
             position -= len(part.translation.text) + 1
         return position
 
-    def _parts(self, owed: Owed) -> tuple[Sql, ...]:
+    def _parts(self, pending: Pending) -> tuple[Sql, ...]:
         """The statements as they were sent. A plan that serves a shape knows them with other literals."""
-        outline, source = owed.outline, owed.source
+        outline, source = pending.outline, pending.source
         if outline and outline.other_literals and source is not None and len(source) <= INLINE_BYTES:
             with suppress(SqlError, UnicodeError):
-                context = self._state.current_context()
-                compiled = compile_text(source.decode(self._state.codec), context.names, Catalog(context.known))
+                context = self._identity.current_context()
+                compiled = compile_text(source.decode(self._identity.codec), context.names, Catalog(context.known))
                 if isinstance(compiled, Sql):
                     return (compiled,)
                 if isinstance(compiled, Script) and compiled.together:

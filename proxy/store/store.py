@@ -85,6 +85,7 @@ class Store:
         self._background: list[asyncio.Task[None]] = []
 
         self.accounts = replica.accounts
+        self.converged = replica.converged
         self.on_policy = replica.on_policy
         """Called with an account's id, before this worker acknowledges. Again once the second wall has followed."""
         self.on_catalog = self._ddl.on_catalog

@@ -35,7 +35,7 @@ DEFINERS = {
         *("rolegate_catalog._pg_stat_activity", "rolegate_catalog._pg_locks", "rolegate_catalog._pg_stat_progress_*"),
         *("rolegate_catalog.pg_cancel_backend", "rolegate_catalog.pg_terminate_backend"),
         *("rolegate_catalog.pg_blocking_pids", "rolegate_catalog.register_backend", "rolegate_catalog.dedicated_size"),
-        *("rolegate_catalog.pg_notify", "rolegate_catalog.pg_*advisory_*"),
+        *("rolegate_catalog.pg_notify", "rolegate_catalog.pg_*advisory_*", "rolegate_catalog.own_locks"),
         *("rolegate.hold_ddl", "rolegate_wall.on_turn"),
     ),
 }
@@ -48,7 +48,7 @@ ENTRIES = {
         *("rolegate.create_schema", "rolegate.rename_schema", "rolegate.confirm_owner"),
         *("rolegate.missing_extensions", "rolegate.create_extension", "rolegate.drop_extension"),
         "rolegate.comment_on_extension",
-        *("rolegate_catalog.register_backend", "rolegate_catalog.check_parameter_types"),
+        *("rolegate_catalog.register_backend", "rolegate_catalog.check_parameter_types", "rolegate_catalog.own_locks"),
     ),
     None: (
         *("rolegate_catalog.upstream_name", "rolegate_catalog.upstream_namespace", "rolegate_catalog.upstream_role"),

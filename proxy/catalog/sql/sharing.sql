@@ -32,6 +32,13 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.high_half(bigint) RETURNS integer LA
 CREATE OR REPLACE FUNCTION rolegate_catalog.low_half(bigint) RETURNS integer LANGUAGE sql IMMUTABLE
 RETURN $1 << 32 >> 32;
 
+-- What the session's transaction has used, and whether it has locked rows there. A revocation asks.
+CREATE OR REPLACE FUNCTION rolegate_catalog.own_locks() RETURNS TABLE (relation oid, for_update boolean)
+LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT relation, bool_or(mode = 'RowShareLock') FROM pg_lock_status()
+    WHERE pid = pg_backend_pid() AND locktype = 'relation' GROUP BY relation
+$$;
+
 -- PostgreSQL's own privileges guard a large object. It belongs to the database of the upstream role that owns it.
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.owners() RETURNS oid[]

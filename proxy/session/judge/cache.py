@@ -1,6 +1,6 @@
 """What a worker remembers between statements: catalog answers, and the plans that were allowed.
 
-Nothing is ever corrected in place. When an account's policy or catalog changes, its whole shelf is put aside.
+Nothing is ever corrected in place. When an account's policy or catalog changes, its whole cache is dropped.
 """
 
 from collections.abc import Callable
@@ -31,6 +31,8 @@ class Context:
     names: NameMap
     database: CatalogObject
     known: Known
+    stamp: object = field(default_factory=object)
+    """What its plans know it by. A cycle would keep a dropped cache until the next garbage collection."""
     shapes: dict[bytes, Plan] = field(default_factory=dict)
     texts: dict[bytes, Plan] = field(default_factory=dict)
     masks: dict[bytes, tuple[Stencil, Plan]] = field(default_factory=dict)
@@ -40,7 +42,7 @@ class Context:
 
 
 @dataclass(slots=True, eq=False)
-class Shelf:
+class AccountCache:
     catalogs: dict[tuple[int, str], Known] = field(default_factory=dict)
     """By database and search path."""
     contexts: dict[tuple[Actor, str, str], Context] = field(default_factory=dict)
@@ -62,31 +64,31 @@ class Shelf:
         return context
 
 
-class Shelves:
-    """A shelf for each account. Past the budget, the account that takes the most loses its own."""
+class AccountCaches:
+    """A cache for each account. Past the budget, the account that takes the most loses its own."""
 
     def __init__(self, dropped: Callable[[int], None]) -> None:
         self._dropped = dropped
-        self._shelves: dict[int, Shelf] = {}
+        self._caches: dict[int, AccountCache] = {}
         self._size = 0
 
-    def of(self, account: int) -> Shelf:
-        shelf = self._shelves.get(account)
-        if shelf is None:
-            shelf = self._shelves[account] = Shelf()
-        return shelf
+    def of(self, account: int) -> AccountCache:
+        cache = self._caches.get(account)
+        if cache is None:
+            cache = self._caches[account] = AccountCache()
+        return cache
 
     def accounts(self) -> list[int]:
-        return list(self._shelves)
+        return list(self._caches)
 
     def charge(self, account: int, size: int) -> None:
-        """Count what was put on the account's shelf, or on a private one that goes when it does."""
+        """Count what was put on the account's cache, or on a private one that goes when it does."""
         self.of(account).size += size
         self._size += size
         if self._size > BUDGET_BYTES:
-            self.drop(max(self._shelves, key=lambda each: self._shelves[each].size))
+            self.drop(max(self._caches, key=lambda each: self._caches[each].size))
 
     def drop(self, account: int) -> None:
-        if (shelf := self._shelves.pop(account, None)) is not None:
-            self._size -= shelf.size
+        if (cache := self._caches.pop(account, None)) is not None:
+            self._size -= cache.size
         self._dropped(account)

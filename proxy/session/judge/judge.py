@@ -5,22 +5,26 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from policy.decision import Decision, decide
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlError
 from policy.needs import Demands, Need
 from policy.objects import Catalog
-from policy.sql import Resolution, resolve
+from policy.sql import Effect, Resolution, resolve
 from policy.sql.shape import shape
 from policy.sql.stencil import MASK, cut
+from proxy.monitor import Limit
+from proxy.names import NameMap
 from proxy.parsing.compiler import Administrative, Compiled, Script, Sql
 from proxy.parsing.pool import INLINE_BYTES
+from proxy.session.identity import Identity
 from proxy.session.judge.cache import ENTRY_BYTES, LARGEST_TEXT, Context, Known
 from proxy.session.judge.lookups import Lookups
 from proxy.session.judge.plan import Plan
 from proxy.session.relay.link import Link
 from proxy.session.services import Services
-from proxy.session.state import State
+from proxy.session.transaction import Transaction
 
 _NAMES_ROLES = re.compile(r"(create|alter)\s+policy", re.IGNORECASE)
 _UNCLASSIFIED = "OTHER"
@@ -33,11 +37,14 @@ _TIMED_HITS = 63
 
 
 class Judge:
-    def __init__(self, services: Services, link: Link, state: State, address: str) -> None:
-        self.lookups = Lookups(services, link, state)
+    def __init__(
+        self, services: Services, transaction: Transaction, link: Link, identity: Identity, address: str
+    ) -> None:
+        self.lookups = Lookups(services, link, identity)
+        self._transaction = transaction
         self._services = services
         self._link = link
-        self._state = state
+        self._identity = identity
         self._address = address
         self._largest = min(LARGEST_TEXT, services.settings.max_statement_bytes)
         self._hits = services.recorder.cache_hits
@@ -59,7 +66,7 @@ class Judge:
                 if stencil is None and len(plan.stencils) < _STENCILS and len(text) <= _STENCIL_BYTES:
                     plan.stencils[mask] = cut(text)
                     context.masks[mask] = plan.stencils[mask], plan
-                    self._services.shelves.charge(context.actor.account.id, ENTRY_BYTES // 2 + 8 * len(text))
+                    self._services.caches.charge(context.actor.account.id, ENTRY_BYTES // 2 + 8 * len(text))
         hits.count += 1
         if started:
             self._services.recorder.decision_time(time.perf_counter() - started)
@@ -74,7 +81,7 @@ class Judge:
                 return None
             resolutions.append(allowed[0])
             decisions.append(allowed[1])
-        return self._plan(parts, resolutions, decisions)
+        return self._plan(parts, resolutions, decisions, context)
 
     def _allow(self, part: Sql, context: Context) -> tuple[Resolution, Decision] | None:
         catalog = Catalog(context.known)
@@ -86,7 +93,7 @@ class Judge:
             return None
         if len(part.source.text) <= INLINE_BYTES:
             context.allowed[part.statement] = resolution, decision
-            self._services.shelves.charge(context.actor.account.id, ENTRY_BYTES + len(part.source.text))
+            self._services.caches.charge(context.actor.account.id, ENTRY_BYTES + len(part.source.text))
         return resolution, decision
 
     def _first_sight(self, text: bytes, context: Context) -> Plan | None:
@@ -95,7 +102,7 @@ class Judge:
         started = time.perf_counter()
         catalog = Catalog(context.known)
         try:
-            compiled = self._services.parsers.compile_at_once(text.decode(self._state.codec), context.names, catalog)
+            compiled = self._services.parsers.compile_at_once(text.decode(self._identity.codec), context.names, catalog)
             parts = _parts(compiled)
         except (SqlError, UnicodeError):
             return None
@@ -106,19 +113,19 @@ class Judge:
         return plan
 
     async def judge(self, text: bytes) -> Plan | Administrative | Script:
-        """Nothing may be owed. Raises the refusal. A script that comes back must be run piece by piece."""
-        state = self._state
+        """No reply may be pending. Raises the refusal. A script that comes back must be run piece by piece."""
+        identity = self._identity
         if len(text) > self._services.settings.max_statement_bytes:
             raise self.too_long(len(text))
-        await state.settle()
+        context = await identity.refresh()
         # The cache is shared, and what this transaction means by a role's name is its own affair.
-        drafted = state.journalled and _NAMES_ROLES.search(text.decode("latin-1"))
-        if not drafted and (plan := self.at_once(text, state.current_context())):
+        drafted = self._transaction.changes and _NAMES_ROLES.search(text.decode("latin-1"))
+        if not drafted and (plan := self.at_once(text, context)):
             return plan
         known: Known = {}
-        shelf = self._services.shelves.of(state.actor.account.id)
+        cache = self._services.caches.of(identity.actor.account.id)
         source = self.decode(text)
-        if self._link.replies.failed and (script := await self._as_script(source)):
+        if self._transaction.failed and (script := await self._as_script(source)):
             return script
         try:
             compiled = await self.compile(source, known)
@@ -138,26 +145,31 @@ class Judge:
                 return compiled
         else:
             plan = await self.again(parts or (), known)
-        if self._services.shelves.of(state.actor.account.id) is shelf and not (self._link.replies.failed or drafted):
-            self._remember(text, plan, state.current_context())
+        if self._services.caches.of(identity.actor.account.id) is cache and not (self._transaction.failed or drafted):
+            self._remember(text, plan, identity.current_context())
         return plan
 
     async def _as_script(self, source: str) -> Script | None:
         """A failed transaction answers no question, but the first statement of a script may end it."""
         with suppress(SqlError):
-            compiled = await self._services.parsers.compile(source, self._state.names(), Catalog())
+            compiled = await self._compile(source, self._identity.names(), Catalog())
             if isinstance(compiled, Script) and len(compiled.pieces) > 1:
                 return compiled
         return None
 
     async def compile(self, source: str, known: Known) -> Compiled:
-        names, parsers = self._state.names(), self._services.parsers
-        if self._state.drafted_roles and not self._link.replies.failed and _NAMES_ROLES.search(source):
-            names = replace(names, account=replace(names.account, roles=await self._state.drafted_roles()))
-        return await self.lookups.consult_slowly(lambda catalog: parsers.compile(source, names, catalog), known)
+        names, changes = self._identity.names(), self._transaction.changes
+        if changes and not self._transaction.failed and _NAMES_ROLES.search(source):
+            names = replace(names, account=replace(names.account, roles=await changes.roles()))
+        return await self.lookups.consult_slowly(partial(self._compile, source, names), known)
+
+    async def _compile(self, source: str, names: NameMap, catalog: Catalog) -> Compiled:
+        parsers = self._services.parsers
+        compiled = parsers.compile_at_once(source, names, catalog)
+        return compiled or await self._link.cancellable(parsers.compile(source, names, catalog))
 
     async def resolve(self, part: Sql, known: Known) -> Resolution:
-        database = self._state.current_context().database
+        database = self._identity.current_context().database
         return await self.lookups.consult(lambda catalog: resolve(part.statement, catalog, database), known)
 
     async def again(self, parts: Sequence[Sql], known: Known, *, quietly: bool = False) -> Plan:
@@ -168,26 +180,26 @@ class Judge:
                 resolutions.append(await self.resolve(part, known))
             except SqlError as error:
                 raise error if quietly else self.refusal(error, part.statement.command, part.source.text) from None
-        await self._state.settle()
-        decisions = [decide(self._state.actor, resolution.demands) for resolution in resolutions]
+        context = await self._identity.refresh()
+        decisions = [decide(context.actor, resolution.demands) for resolution in resolutions]
         for part, decision in zip(parts, decisions, strict=True):
             if not decision.allowed and decision.error:
                 command, source = part.statement.command, part.source.text
                 raise decision.error if quietly else self.refusal(decision.error, command, source, decision.missing)
-        return self._plan(parts, resolutions, decisions)
+        return self._plan(parts, resolutions, decisions, context)
 
     async def afresh(self, parts: Sequence[Sql]) -> Plan:
         """Judge prepared statements as things stand now."""
-        await self._state.settle()
-        return self.again_at_once(parts, self._state.current_context()) or await self.again(parts, {})
+        return self.again_at_once(parts, await self._identity.refresh()) or await self.again(parts, {})
 
-    def require(self, demands: Demands) -> None:
-        decision = decide(self._state.actor, demands)
+    async def require(self, demands: Demands) -> None:
+        decision = decide((await self._identity.refresh()).actor, demands)
         if not decision.allowed and decision.error:
             raise decision.error
 
     def too_long(self, length: int) -> SqlError:
         limit = self._services.settings.max_statement_bytes
+        self._services.recorder.limit_reached(self._identity.actor.account.name, Limit.STATEMENT_SIZE)
         return SqlError(
             "54000",
             f"the statement is too long: {length} bytes, and the limit is {limit}",
@@ -196,13 +208,13 @@ class Judge:
 
     def refusal(self, error: SqlError, command: str, text: str, missing: Sequence[Need] = ()) -> SqlError:
         """Record a refusal as a denial, unless the statement is merely wrong or would have failed anyway."""
-        if error.sqlstate in (INSUFFICIENT_PRIVILEGE, FEATURE_NOT_SUPPORTED) and not self._link.replies.failed:
-            self._services.recorder.denied(self._state.actor, self._address, command, text, missing, error, False)
+        if error.sqlstate in (INSUFFICIENT_PRIVILEGE, FEATURE_NOT_SUPPORTED) and not self._transaction.failed:
+            self._services.recorder.denied(self._identity.actor, self._address, command, text, missing, error, False)
         return error
 
     def record(self, plan: Plan) -> None:
         """Account for an allowed plan that is about to run."""
-        recorder, actor = self._services.recorder, self._state.actor
+        recorder, actor = self._services.recorder, self._identity.actor
         for tally in plan.tallies:
             tally.count += 1
         for part, decision in zip(plan.parts, plan.decisions, strict=True):
@@ -218,30 +230,34 @@ class Judge:
 
     def decode(self, text: bytes) -> str:
         try:
-            return text.decode(self._state.codec)
+            return text.decode(self._identity.codec)
         except UnicodeDecodeError as error:
-            raise _undecodable(text[error.start :], self._state.encoding) from None
+            raise _undecodable(text[error.start :], self._identity.encoding) from None
 
-    def _plan(self, parts: Sequence[Sql], resolutions: Sequence[Resolution], decisions: Sequence[Decision]) -> Plan:
-        recorder, actor = self._services.recorder, self._state.actor
+    def _plan(
+        self, parts: Sequence[Sql], resolutions: Sequence[Resolution], decisions: Sequence[Decision], context: Context
+    ) -> Plan:
+        recorder, actor = self._services.recorder, context.actor
         tallies = [
             recorder.tally(actor.account.name, "allow", part.statement.command)
             for part, decision in zip(parts, decisions, strict=True)
             if not decision.would_deny
         ]
+        if parts and Effect.EXECUTE in parts[0].statement.effects:
+            del tallies[1:]  # The rest is what it executes.
         recorded = recorder.audits_allowed or actor.account.users[actor.user].observed
-        return Plan(parts, resolutions, decisions, tallies, self._state.codec, recorded=recorded)
+        return Plan(parts, resolutions, decisions, tallies, self._identity.codec, context.stamp, recorded=recorded)
 
     def _remember(self, text: bytes, plan: Plan, context: Context) -> None:
         self._services.recorder.cache_misses.count += 1
-        if len(text) > LARGEST_TEXT:
+        if len(text) > LARGEST_TEXT or plan.stamp is not context.stamp:
             return
         key = shape(text)
         if key != text and plan.generalise(text):
             context.shapes[key] = plan
         else:
             context.texts[text] = plan
-        self._services.shelves.charge(context.actor.account.id, ENTRY_BYTES + 6 * len(text))
+        self._services.caches.charge(context.actor.account.id, ENTRY_BYTES + 6 * len(text))
 
 
 def _undecodable(rest: bytes, encoding: str) -> SqlError:

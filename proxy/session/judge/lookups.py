@@ -1,27 +1,28 @@
 """Answering the rules' catalog questions, as the session's own transaction sees the catalog."""
 
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from typing import TypeVar
 
 from policy.errors import SqlError
 from policy.objects import Catalog, CatalogObject, Lookup, Space
 from proxy import describe
 from proxy.names import split_path
-from proxy.session.judge.cache import ENTRY_BYTES, Known, Shelf
+from proxy.session.identity import Identity
+from proxy.session.judge.cache import ENTRY_BYTES, Known
 from proxy.session.relay.link import Link, Own
 from proxy.session.services import Services
-from proxy.session.state import State
 
 T = TypeVar("T")
 
 _QUERY = describe.QUERY.encode()
 
 
+@dataclass(slots=True, eq=False)
 class Lookups:
-    def __init__(self, services: Services, link: Link, state: State) -> None:
-        self._services = services
-        self._link = link
-        self._state = state
+    _services: Services
+    _link: Link
+    _identity: Identity
 
     async def consult(self, rule: Callable[[Catalog], T], known: Known) -> T:
         """Run a rule until it has all of its answers. They are added to `known`."""
@@ -55,7 +56,7 @@ class Lookups:
         return await self._fetch(set(known), outside=True) == known
 
     async def _fetch(self, lookups: set[Lookup], *, outside: bool = False) -> Known:
-        store, actor = self._services.store, self._state.actor
+        store, actor = self._services.store, self._identity.actor
         answers: Known = {}
         places: dict[str, list[Lookup]] = {}
         for lookup in lookups:
@@ -65,7 +66,7 @@ class Lookups:
                 answers[lookup] = ()  # made in this transaction, so still empty
         for place, asked in places.items():
             request = describe.request(asked, actor.account.id)
-            if place == self._state.upstream_database and not outside:
+            if place == self._identity.upstream_database and not outside:
                 answers |= await self._describe_here(request)
             else:
                 async with store.connect(place) as connection:
@@ -75,24 +76,22 @@ class Lookups:
 
     def _path(self) -> list[str]:
         """The session's, for another connection to look names up on. It never becomes that connection's own."""
-        path = split_path(self._state.path)
+        path = split_path(self._identity.path)
         return path if "pg_catalog" in path else ["pg_catalog", *path]
 
     async def _describe_here(self, request: bytes) -> Known:
-        state, shelves = self._state, self._services.shelves
-        account = state.actor.account.id
-        shared = shelves.of(account)
+        identity, caches = self._identity, self._services.caches
+        account = identity.actor.account.id
+        shared = caches.of(account)
         rows = await self._link.ask(Own(_QUERY, (self._services.store.session_key, request)))
         description = describe.answers(rows[0][0] or b"")
-        if description.private != (state.private is not None):
-            state.private = Shelf() if description.private else None
-            state.context = None
-        if shelves.of(account) is shared:
-            known = state.shelf().known(state.actor.database, state.path)
+        identity.see_privately(description.private)
+        if caches.of(account) is shared:
+            known = identity.cache().known(identity.actor.database, identity.path)
             changed = any(known.get(lookup, answer) != answer for lookup, answer in description.known.items())
             known.update(description.known)
             if changed:
-                shelves.drop(account)
+                caches.drop(account)
             else:
-                shelves.charge(account, ENTRY_BYTES * len(description.known))
+                caches.charge(account, ENTRY_BYTES * len(description.known))
         return description.known

@@ -1,6 +1,6 @@
 """As much of a plan as the wording of PostgreSQL's replies needs.
 
-What is owed refers to this and not to the plan, which holds it. A cycle would keep a huge text alive until the next
+A pending reply refers to this and not to the plan, which holds it. A cycle would keep a huge text alive until the next
 garbage collection.
 """
 

@@ -9,10 +9,10 @@ from policy.sql.stencil import MASK, Stencil
 from proxy.monitor import Tally
 from proxy.parsing.compiler import INVALIDATING, Sql
 from proxy.session.judge.outline import Outline
-from proxy.session.relay import owed
-from proxy.session.relay.owed import Owed
+from proxy.session.relay.pending import EXECUTED, PARSED, QUERIED, SYNCED, Pending
+from proxy.session.transaction import CONTROL
+from proxy.wire import frontend
 
-TRANSACTION = Effect.BEGIN | Effect.COMMIT | Effect.ROLLBACK | Effect.ROLLBACK_TO | Effect.SAVEPOINT
 _AWAITED = (
     Effect.PREPARE | Effect.DEALLOCATE | Effect.EXECUTE | Effect.COPY_IN | Effect.DISCARD_ALL | Effect.ROLLBACK_TO
 )
@@ -34,12 +34,12 @@ class Plan:
         "ran",
         "resolutions",
         "separable",
+        "stamp",
         "stencils",
         "tallies",
         "template",
         "text",
         "transactional",
-        "unsettling",
     )
 
     def __init__(
@@ -49,10 +49,13 @@ class Plan:
         decisions: Sequence[Decision],
         tallies: Sequence[Tally],
         codec: str,
+        stamp: object,
         *,
         recorded: bool,
     ) -> None:
         self.parts = parts
+        self.stamp = stamp
+        """That of the context in which it was judged."""
         self.decisions = decisions
         self.tallies = tallies
         self.resolutions = resolutions
@@ -68,13 +71,12 @@ class Plan:
         self.effects = Effect(effects)
         self.outline = outline = Outline(parts, self.effects, opaque, translated)
         self.borrows = any(decision.borrows for decision in decisions)
-        self.transactional = bool(effects & int(TRANSACTION))
-        self.unsettling = bool(effects & int(INVALIDATING))
+        self.transactional = bool(effects & int(CONTROL))
         self.awaited = self.borrows or bool(effects & int(_AWAITED))
         """The session must see it through before it sends anything else."""
         self.separable = len(parts) > 1 and (self.awaited or explains or bool(before_last & int(INVALIDATING)))
         """It is a script that must be run one statement at a time."""
-        self.bare = len(parts) == 1 and not (self.unsettling or self.awaited or noted or recorded)
+        self.bare = len(parts) == 1 and not (effects & int(INVALIDATING) or self.awaited or noted or recorded)
         """It is plain, or would be but for beginning or ending a transaction."""
         self.plain = self.bare and not self.transactional
         """Counting it is all that the session has to do."""
@@ -84,11 +86,26 @@ class Plan:
         """`text` with a %b for each literal, once the plan serves a whole shape."""
         self.stencils: dict[bytes, Stencil] = {}
         """By mask."""
-        self.queried = Owed(owed.QUERIED, None, None, explains, explains, outline)
-        self.executed = Owed(owed.EXECUTED, None, None, explains, explains, outline)
-        self.parsed = Owed(owed.PARSED, None, None, False, False, outline)
-        self.ran = Owed(owed.SYNCED, None, None, False, False, outline)
+        self.queried = Pending(QUERIED, None, outline, None, explains)
+        self.executed = Pending(EXECUTED, None, outline, None, explains)
+        self.parsed = Pending(PARSED, None, outline)
+        self.ran = Pending(SYNCED, None, outline)
         """Stands for a Bind, an Execute and a Sync together."""
+
+    @property
+    def inert(self) -> bool:
+        """It takes no snapshot, reads no cursor and sets off no code."""
+        statements = [part.statement for part in self.parts]
+        return Effect.COMMIT not in self.effects and all(
+            Effect.NO_SNAPSHOT in each.effects and each.command not in ("FETCH", "SET CONSTRAINTS")
+            for each in statements
+        )
+
+    def query(self, source: bytes) -> tuple[bytes, Pending]:
+        """The Query that is sent for one of the texts that the plan serves."""
+        return frontend.query(self.text_for(source)), Pending(
+            QUERIED, None, self.outline, source, self.queried.reads_rows
+        )
 
     def generalise(self, source: bytes) -> bool:
         """Make the plan serve every text with the shape of `source`, if none of it rests on a literal."""

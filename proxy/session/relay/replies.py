@@ -5,8 +5,10 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
-from proxy.session.relay.owed import NOTHING, PARSED, QUERIED, SYNCED, Audience, Fate, Owed
+from proxy.session.relay.cutter import FIELD_BYTES, Cutter
+from proxy.session.relay.pending import NOTHING, PARSED, SYNCS, Audience, Outcome, Pending
 from proxy.session.relay.rows import skip_rows
+from proxy.session.transaction import SYNCED, Block, Event, Transaction
 from proxy.wire.backend import (
     COMMAND_COMPLETE,
     COPY_DATA,
@@ -15,6 +17,7 @@ from proxy.wire.backend import (
     EMPTY_QUERY,
     ERROR,
     FAILED,
+    FUNCTION_RESULT,
     IDLE,
     IN_BLOCK,
     NOTICE,
@@ -29,9 +32,11 @@ from proxy.wire.frontend import read_header
 
 _INSPECTED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, COPY_IN})
 _EVENTFUL = _INSPECTED | {READY}
-_ENDINGS = {ready(IDLE): False, ready(IN_BLOCK): True}
+_STATUSES = {IDLE: Event.IDLE, IN_BLOCK: Event.IN_BLOCK, FAILED: Event.IN_FAILED_BLOCK}
+_ENDINGS = {ready(IDLE): Block.NONE, ready(IN_BLOCK): Block.OPEN}
 _REWORDED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, DATA_ROW})
 _CLOSING = frozenset({COMMAND_COMPLETE, EMPTY_QUERY, PORTAL_SUSPENDED})
+LARGEST_READ_WHOLE = 16 * 1024 * 1024
 
 # PostgreSQL writes 8 kB at a time. In a long result it is cheaper to let a few pieces gather than to wake for each.
 _LONG_STREAK = 32
@@ -42,43 +47,38 @@ _GATHER_SECONDS = 0.001
 class Listener(Protocol):
     """The session, as the replies see it."""
 
-    def reword(self, frame: bytes, owed: Owed) -> bytes | Awaitable[bytes]:
+    def reword(self, frame: bytes, pending: Pending) -> bytes | Awaitable[bytes]:
         """What the client gets in place of an error, notice, notification, parameter or watched row."""
 
     def copy_began(self) -> None: ...
+    def reply_too_large(self) -> None: ...
     def upstream_full(self, full: bool) -> None: ...
     def upstream_lost(self) -> None: ...
 
 
 class Replies(asyncio.Protocol):
-    def __init__(self, transport: asyncio.Transport, write: Callable[[bytes], None], listener: Listener) -> None:
+    def __init__(
+        self, transport: asyncio.Transport, transaction: Transaction, write: Callable[[bytes], None], listener: Listener
+    ) -> None:
         self.write = write
-        self.owed: deque[Owed] = deque()
-        self.in_block = False
-        self.failed = False
-        self.skipping = False
-        """An error is being followed by no Sync yet, so the client's messages count for nothing."""
+        self.pending: deque[Pending] = deque()
         self.copying = False
         self.lost = False
         self.fatal = False
         """PostgreSQL has told the client why the connection ends."""
-        self.on_idle: Callable[[], None] | None = None
-        """Called once, when nothing is owed and no transaction is open."""
-        self.on_drained: Callable[[], None] | None = None
-        """Called once, when nothing is owed."""
         self._transport = transport
+        self._transaction = transaction
         self._listener = listener
+        self._on_idle: Callable[[], None] | None = None
+        self._on_drained: Callable[[], None] | None = None
+        self._cutter: Cutter | None = None
         self._held = bytearray()
         self._wanted = 0
         self._passing = 0
         self._streak = 0
-        """How many reads have ended within a row since nothing was owed."""
+        """How many reads have ended within a row since nothing was pending."""
         self._pauses = 0
         self._rewording: asyncio.Future[bytes] | None = None
-
-    @property
-    def status(self) -> int:
-        return FAILED if self.failed else IN_BLOCK if self.in_block else IDLE
 
     @property
     def between_messages(self) -> bool:
@@ -87,8 +87,28 @@ class Replies(asyncio.Protocol):
 
     @property
     def at_rest(self) -> bool:
-        """Whether no transaction is open, and nothing is owed or half read."""
-        return not (self.owed or self.in_block or self.skipping or self._held or self._passing or self._pauses)
+        """Whether no transaction is open, and nothing is pending or half read."""
+        idle = self._transaction.pipeline is SYNCED and not self._transaction.in_block
+        return idle and not (self.pending or self._held or self._cutter or self._passing or self._pauses)
+
+    def when_idle(self, callback: Callable[[], None]) -> None:
+        """Call it once, at the next ReadyForQuery that leaves nothing pending and no transaction open."""
+        self._on_idle = callback
+
+    def when_drained(self, callback: Callable[[], None]) -> None:
+        """Call it once, when nothing is pending or the connection is lost."""
+        self._on_drained = callback
+
+    def end_copy(self) -> None:
+        self.copying = False
+
+    def mute(self) -> None:
+        """The client has gone."""
+        self.write = lambda _: None
+
+    def abandon(self) -> None:
+        self.lost = True
+        self._drained()
 
     def pause(self) -> None:
         self._pauses += 1
@@ -109,12 +129,13 @@ class Replies(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self.lost = True
         self._listener.upstream_lost()
+        self._drained()
 
     def data_received(self, data: bytes) -> None:
         """Most reads are the whole of one uneventful answer, which is passed on with the least work."""
-        queue = self.owed
-        in_block = _ENDINGS.get(data[-6:])
-        if in_block is None or self._wanted or self._passing or self.on_idle or self.on_drained:
+        queue = self.pending
+        block = _ENDINGS.get(data[-6:])
+        if block is None or self._wanted or self._passing or self._on_idle or self._on_drained:
             return self._take(data)
         at, last = 0, len(data) - 6
         while at < last:
@@ -125,18 +146,24 @@ class Replies(asyncio.Protocol):
         if at != last or not 0 < len(queue) <= 2:
             return self._take(data)
         first, final = queue[0], queue[-1]
-        if READY not in final.ends or final.watched or final.settled:
+        if READY not in final.ends or final.exchange or final.reads_rows or final.on_outcome:
             return self._take(data)
         if len(queue) == 2:
-            if first.ends is not PARSED or first.watched:
+            if first.ends is not PARSED or first.exchange:
                 return self._take(data)
-            if first.settled:
-                first.settled(Fate.DONE)
+            if first.on_outcome:
+                first.on_outcome(Outcome.DONE)
         queue.clear()
-        self.in_block, self.failed, self._streak = in_block, False, 0
+        self._streak = 0
+        if block is not self._transaction.block:
+            self._transaction.move(_STATUSES[data[-1]])
         return self.write(data)
 
     def _take(self, data: bytes) -> None:
+        if self._cutter:
+            if not (data := self._cutter.feed(data)):
+                return
+            self._cutter = None
         if self._wanted:
             self._held += data
             if len(self._held) < self._wanted or self._rewording:
@@ -144,7 +171,7 @@ class Replies(asyncio.Protocol):
             data = bytes(self._held)
             self._held.clear()
             self._wanted = 0
-        queue = self.owed
+        queue = self.pending
         head = queue[0] if queue else NOTHING
         end = len(data)
         at = self._passing
@@ -157,10 +184,10 @@ class Replies(asyncio.Protocol):
             if (kind == DATA_ROW or kind == COPY_DATA) and not head.reads_rows:  # noqa: SIM109 (a tuple is slower)
                 at = stop if end - stop < 256 else skip_rows(data, at, stop)
                 continue
-            if stop > end:
+            if stop > end and kind != FUNCTION_RESULT:
                 wanted = length + 1
                 break
-            if head.watched or kind in _INSPECTED:
+            if head.exchange or head.reads_rows or kind in _INSPECTED:
                 out += data[start:at]
                 start = stop
                 replacement = self._inspect(kind, data[at:stop], head)
@@ -176,13 +203,12 @@ class Replies(asyncio.Protocol):
             if kind in head.ends:
                 queue.popleft()
                 if kind == READY:
-                    self.in_block = data[at + 5] != IDLE
-                    self.failed = data[at + 5] == FAILED
-                    if self.on_idle and not self.in_block and not queue:
-                        on_idle, self.on_idle = self.on_idle, None
+                    self._transaction.move(_STATUSES[data[at + 5]])
+                    if self._on_idle and data[at + 5] == IDLE and not queue:
+                        on_idle, self._on_idle = self._on_idle, None
                         on_idle()
-                if head.settled:
-                    head.settled(Fate.DONE)
+                if head.on_outcome:
+                    head.on_outcome(Outcome.DONE)
                 head = queue[0] if queue else NOTHING
             at = stop
         if at >= end and not self._rewording:
@@ -200,11 +226,27 @@ class Replies(asyncio.Protocol):
         if self._passing and self._streak > _LONG_STREAK and end < _LARGE_READ:
             self.pause()
             asyncio.get_running_loop().call_later(_GATHER_SECONDS, self.resume)
-        if self.on_drained and not queue and not self._rewording:
-            on_drained, self.on_drained = self.on_drained, None
+        if self._wanted > FIELD_BYTES and not self._rewording:
+            self._hold_less()
+        if self._on_drained and not queue and not self._rewording:
+            self._drained()
+
+    def _hold_less(self) -> None:
+        """The start of a large message is held."""
+        kind, length = read_header(self._held)
+        if kind in (ERROR, NOTICE):
+            self._cutter, self._wanted = Cutter(kind, length), 1
+            self._cutter.feed(bytes(self._held[5:]))
+            self._held.clear()
+        elif length > LARGEST_READ_WHOLE:
+            self._listener.reply_too_large()
+
+    def _drained(self) -> None:
+        on_drained, self._on_drained = self._on_drained, None
+        if on_drained:
             on_drained()
 
-    def _inspect(self, kind: int, frame: bytes, head: Owed) -> bytes | Awaitable[bytes]:
+    def _inspect(self, kind: int, frame: bytes, head: Pending) -> bytes | Awaitable[bytes]:
         exchange = head.exchange
         if kind == COPY_IN:
             self.copying = True
@@ -227,7 +269,7 @@ class Replies(asyncio.Protocol):
         reworded = self._listener.reword(frame, head)
         return self._deliver(reworded, kind, head) if isinstance(reworded, bytes) else reworded
 
-    def _deliver(self, frame: bytes, kind: int, head: Owed) -> bytes:
+    def _deliver(self, frame: bytes, kind: int, head: Pending) -> bytes:
         """An exchange keeps its error back, unless the connection is about to end with it."""
         if kind == ERROR and b"\0VERROR\0" not in frame:
             self.fatal = True
@@ -236,7 +278,7 @@ class Replies(asyncio.Protocol):
             return b""
         return frame
 
-    def _wait_for(self, rewording: Awaitable[bytes], kind: int, head: Owed) -> None:
+    def _wait_for(self, rewording: Awaitable[bytes], kind: int, head: Pending) -> None:
         """Hold everything behind a reply whose wording needs a look-up."""
 
         def go_on(done: asyncio.Future[bytes]) -> None:
@@ -254,14 +296,15 @@ class Replies(asyncio.Protocol):
         self._rewording = asyncio.ensure_future(rewording)
         self._rewording.add_done_callback(go_on)
 
-    def _fail(self, head: Owed) -> None:
+    def _fail(self, head: Pending) -> None:
         self.copying = False
-        self.failed = self.in_block
-        if head is NOTHING or head.ends is QUERIED or head.ends is SYNCED:
+        self._transaction.move(Event.ERROR)
+        if head is NOTHING or READY in head.ends:
             return
-        fate = Fate.FAILED
-        while self.owed and self.owed[0].ends is not SYNCED:
-            if settled := self.owed.popleft().settled:
-                settled(fate)
-            fate = Fate.SKIPPED
-        self.skipping = not self.owed
+        outcome = Outcome.FAILED
+        while self.pending and self.pending[0].ends not in SYNCS:
+            if on_outcome := self.pending.popleft().on_outcome:
+                on_outcome(outcome)
+            outcome = Outcome.SKIPPED
+        if not self.pending:
+            self._transaction.skip()

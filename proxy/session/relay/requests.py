@@ -7,8 +7,10 @@ from collections.abc import Callable, Coroutine, Mapping
 from typing import Protocol
 
 from policy.errors import SqlError
+from proxy.session.judge.cache import LARGEST_TEXT
 from proxy.session.relay.link import Ended, Link
 from proxy.session.relay.rows import skip_rows
+from proxy.session.transaction import SKIPPING, Transaction
 from proxy.wire.frontend import (
     BIND,
     COPY_DATA,
@@ -40,7 +42,8 @@ _COPYING = frozenset({COPY_DATA, COPY_DONE, COPY_FAIL})
 _RUN_ENDINGS = (execute(b"") + SYNC_MESSAGE, describe_portal(b"") + execute(b"") + SYNC_MESSAGE)
 """What drivers send behind a Bind, to run the unnamed portal to its end."""
 
-FastHandler = Callable[[bytes], bytes | None]
+Slow = Coroutine[None, None, bool]
+FastHandler = Callable[[bytes], bool]
 
 
 class Lease(Protocol):
@@ -50,14 +53,13 @@ class Lease(Protocol):
 class Handler(Protocol):
     """The session, as the requests see it."""
 
-    def carefully(self, frame: bytes) -> Coroutine[None, None, bool]:
+    def slowly(self, frame: bytes, refusal: SqlError | None = None) -> Slow:
         """Deal with a message that the fast path would not. The result says whether it went upstream as it was."""
 
-    def oversized(self, kind: int, length: int) -> Coroutine[None, None, bool]: ...
-    def attended(self) -> None: ...
-    def distrust(self) -> None:
-        """The lease has run out, so nothing may pass on the fast path."""
+    def expect(self, length: int) -> SqlError | None:
+        """A long text has begun to arrive. If there is no room for it, the result is the reason."""
 
+    def attended(self) -> None: ...
     def client_full(self, full: bool) -> None: ...
     def client_left(self, violation: SqlError | None) -> None: ...
     def client_lost(self, said_goodbye: bool) -> None: ...
@@ -68,23 +70,23 @@ class Requests(asyncio.Protocol):
     def __init__(
         self,
         transport: asyncio.Transport,
+        transaction: Transaction,
         link: Link,
         lease: Lease,
         fast: Mapping[int, FastHandler],
         run: Callable[[bytes], bool],
         handler: Handler,
-        largest_statement: int,
     ) -> None:
         self.task: asyncio.Task[None] | None = None
-        """The careful path at work. Until it is done, only COPY data goes on."""
+        """The slow path at work. Until it is done, only COPY data goes on."""
         self._transport = transport
+        self._transaction = transaction
         self._link = link
         self._replies = link.replies
         self._lease = lease
         self._fast = fast
         self._run = run
         self._handler = handler
-        self._largest = largest_statement
         self._held = bytearray()
         self._wanted = 0
         self._rest = 0
@@ -150,13 +152,15 @@ class Requests(asyncio.Protocol):
             self._held.clear()
             self._wanted = 0
         if time.monotonic() >= self._lease.until:
-            self._handler.distrust()
+            self._transaction.forget()
         try:
-            if len(data) < 5 or self._rest or self.task or self._replies.skipping:
-                self._pass_on(data, [])
+            if len(data) < 5 or self._rest or self.task or self._transaction.pipeline is SKIPPING:
+                self._pass_on(data)
             else:
                 self._round_trip(data)
+            self._link.flush()
         except Violation as violation:
+            self._link.flush()
             self.stop()
             self._handler.client_left(violation)
         except Exception:
@@ -165,75 +169,63 @@ class Requests(asyncio.Protocol):
     def _round_trip(self, data: bytes) -> None:
         """Most reads are a lone Query, or a Bind that is run and synced, perhaps with its Parse."""
         kind, length = read_header(data)
-        sent = b""
         if (kind == QUERY and length + 1 == len(data)) or (kind == PARSE and 4 <= length < len(data) - 6):
             frame, data = data[: length + 1], data[length + 1 :]
-            allowed = self._fast[kind](frame)
-            if allowed is None:
+            if not self._fast[kind](frame):
                 self._held += data
-                self._begin(self._handler.carefully(frame))
+                self._begin(self._handler.slowly(frame))
                 return
             if not data:
-                self._link.write(allowed)
                 return
-            sent = allowed
             kind, length = read_header(data)
-        if kind == BIND and length > 5 and data[length + 1 :] in _RUN_ENDINGS and self._run(data[: length + 1]):
-            self._link.write(sent + data)
-        else:
-            self._pass_on(data, [sent] if sent else [])
+        if not (kind == BIND and length > 5 and data[length + 1 :] in _RUN_ENDINGS and self._run(data)):
+            self._pass_on(data)
 
-    def _pass_on(self, data: bytes, out: list[bytes]) -> None:
-        replies, fast = self._replies, self._fast
-        end = len(data)
-        at = 0
-        if self._rest:
-            at = min(self._rest, end)
-            self._rest -= at
-            if not self._dropping:
-                out.append(data[:at])
-        careful = None
-        try:
-            while at + 5 <= end:
-                kind, length = read_header(data, at)
-                stop = at + length + 1
-                if not 4 <= length <= LENGTH_LIMITS.get(kind, 0):
-                    raise Violation(_complaint(kind))
-                if kind == COPY_DATA:
-                    stop = skip_rows(data, at, stop, strict=True)
-                    self._dropping = not replies.copying
-                    if replies.copying:
-                        out.append(data[at:stop])
-                elif stop > end and not (kind in _STREAMED and end - at >= WHOLE_BYTES):
-                    if kind not in (QUERY, PARSE) or length <= self._largest + WHOLE_BYTES or self.task:
-                        self._wanted = min(length + 1, WHOLE_BYTES) if kind in _STREAMED else length + 1
-                        break
-                    careful = self._handler.oversized(kind, length)
-                elif self.task or replies.skipping or kind not in fast:
-                    if self.task and not replies.copying:
-                        break
-                    careful = self._unusual(kind, data[at:stop], out)
-                elif (frame := fast[kind](data[at:stop])) is not None:
-                    self._dropping = False
-                    out.append(frame)
-                else:
-                    careful = self._handler.carefully(data[at:stop])
-                at = stop
-                if careful or self._over:
+    def _pass_on(self, data: bytes) -> None:
+        replies, fast, end = self._replies, self._fast, len(data)
+        at = min(self._rest, end)
+        self._rest -= at
+        if at and not self._dropping:
+            self._link.stream(data[:at])
+        slow = None
+        while at + 5 <= end and not (slow or self._over):
+            kind, length = read_header(data, at)
+            stop = at + length + 1
+            if not 4 <= length <= LENGTH_LIMITS.get(kind, 0):
+                raise Violation(_complaint(kind))
+            if kind == COPY_DATA:
+                stop = skip_rows(data, at, stop, strict=True)
+                self._dropping = not replies.copying
+                if replies.copying:
+                    self._link.stream(data[at:stop])
+            elif self.task and not replies.copying:
+                break
+            elif stop > end and not (kind in _STREAMED and end - at >= WHOLE_BYTES):
+                if kind in (QUERY, PARSE) and replies.copying:
+                    raise _not_during_copy(kind)
+                refusal = self._handler.expect(length) if kind in (QUERY, PARSE) and length > LARGEST_TEXT else None
+                if refusal is None:
+                    self._wanted = min(length + 1, WHOLE_BYTES) if kind in _STREAMED else length + 1
                     break
-        finally:
-            if out:
-                self._link.write(out[0] if len(out) == 1 else b"".join(out))
+                slow = self._handler.slowly(data[at : at + 5], refusal)
+            elif self.task or self._transaction.pipeline is SKIPPING or kind not in fast:
+                slow = self._unusual(kind, data[at:stop])
+            elif fast[kind](data[at:stop]):
+                self._dropping = False
+            else:
+                slow = self._handler.slowly(data[at:stop])
+            at = stop
         if at > end:
             self._rest = at - end
         elif at < end and not self._over:
             self._held += data[at:]
-        if careful:
-            self._begin(careful)
+        if slow:
+            self._begin(slow)
         elif self._over:
+            self._link.flush()
             self._handler.client_left(None)
 
-    def _unusual(self, kind: int, frame: bytes, out: list[bytes]) -> Coroutine[None, None, bool] | None:
+    def _unusual(self, kind: int, frame: bytes) -> Slow | None:
         """A message during COPY or after an error, or one that has no fast handler."""
         replies = self._replies
         self._dropping = True
@@ -241,27 +233,25 @@ class Requests(asyncio.Protocol):
             self.stop()
         elif kind in _COPYING:
             if replies.copying:
-                replies.copying = False
-                out += (frame, FLUSH_MESSAGE)
+                replies.end_copy()
+                self._link.stream(frame + FLUSH_MESSAGE)
         elif replies.copying:
             # PostgreSQL ignores these two during COPY. Held back, they can't be answered if the COPY fails first.
             if kind not in (SYNC, FLUSH):
-                raise Violation(f"unexpected message type 0x{kind:02X} during COPY from stdin")
+                raise _not_during_copy(kind)
         elif kind == FLUSH:
-            out.append(frame)
-        elif kind == SYNC and (synced := self._fast[SYNC](frame)):
-            out.append(synced)
-        elif kind == SYNC or not replies.skipping:
-            return self._handler.carefully(frame)
+            self._link.stream(frame)
+        elif not self._fast[SYNC](frame) if kind == SYNC else self._transaction.pipeline is not SKIPPING:
+            return self._handler.slowly(frame)
         return None
 
-    def _begin(self, careful: Coroutine[None, None, bool]) -> None:
-        self.task = asyncio.get_running_loop().create_task(self._attend(careful))
+    def _begin(self, slow: Slow) -> None:
+        self.task = asyncio.get_running_loop().create_task(self._attend(slow))
 
-    async def _attend(self, careful: Coroutine[None, None, bool]) -> None:
+    async def _attend(self, slow: Slow) -> None:
         try:
             streaming = self._rest
-            forwarded = await careful
+            forwarded = await slow
             if streaming:
                 self._dropping = not forwarded
         except Ended as ended:
@@ -278,6 +268,10 @@ class Requests(asyncio.Protocol):
     def _crash(self) -> None:
         log.exception("a session ended on an internal error")
         self._handler.end(SqlError("XX000", "internal error in Rolegate; see its log"))
+
+
+def _not_during_copy(kind: int) -> Violation:
+    return Violation(f"unexpected message type 0x{kind:02X} during COPY from stdin")
 
 
 def _complaint(kind: int) -> str:

@@ -21,7 +21,7 @@ Fetch = Callable[..., Awaitable[list[asyncpg.Record]]]
 
 # One statement, so that the revision and the accounts come from one snapshot.
 _CHANGED = """
-    SELECT r.latest, a.id, a.ticket, a.revision
+    SELECT r.latest, a.id, a.ticket, a.revision, a.converged
     FROM rolegate.revision r LEFT JOIN rolegate.account a ON a.revision > $1
 """
 _DOCUMENTS = "SELECT id, version, ticket, document FROM rolegate.account WHERE id = ANY ($1)"
@@ -41,6 +41,8 @@ class Replica:
     def __init__(self, pool: Pool) -> None:
         self.accounts: dict[int, Account] = {}
         self.by_name: dict[str, Account] = {}
+        self.converged: dict[int, int] = {}
+        """The version of each account that the second wall has followed."""
         self.on_policy: list[Callable[[int], None]] = []
         self.revision = 0
         self.followed = False
@@ -57,6 +59,7 @@ class Replica:
         async with self._reading:
             rows = await fetch(_CHANGED, -1 if compare_all else self.revision)
             listed = {row["id"]: (row["ticket"], row["revision"]) for row in rows if row["id"] is not None}
+            self.converged.update((row["id"], row["converged"]) for row in rows if row["id"] is not None)
             moved = [key for key, state in listed.items() if self._seen.get(key) != state]
             rewritten = [key for key in moved if key not in self._seen or self._seen[key][0] != listed[key][0]]
             for key in self._seen.keys() - listed.keys() if compare_all else ():

@@ -6,10 +6,12 @@ from types import SimpleNamespace
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from proxy.session.relay import owed
+from proxy.session.relay.link import Link
+from proxy.session.relay.pending import QUERIED, Pending
 from proxy.session.relay.replies import Replies
 from proxy.session.relay.requests import Requests
 from proxy.session.relay.rows import skip_rows
+from proxy.session.transaction import Transaction
 from proxy.wire import frontend
 from tests.support import wire as w
 
@@ -38,18 +40,16 @@ def chunks(data, at):
 def from_client(pieces):
     """What goes upstream, and the SQLSTATEs with which the session ends."""
     sent, endings = [], []
-    link = SimpleNamespace(write=sent.append, replies=SimpleNamespace(skipping=False, copying=False))
-    fast = {kind: lambda frame, read=read: (read(frame), frame)[1] for kind, read in READERS.items()}
-    handler = SimpleNamespace(end=endings.append, client_left=endings.append)
-    requests = Requests(
-        None,
-        link,
-        SimpleNamespace(until=math.inf),
-        fast,
-        lambda frame: bool(frontend.read_result_formats(frame)),
-        handler,
-        1 << 31,
-    )
+    transaction = Transaction(None)
+    link = Link(SimpleNamespace(write=sent.append), Replies(None, transaction, None, None), transaction, 0)
+
+    def passing(read):
+        return lambda frame: (read(frame), link.stream(frame))
+
+    fast = {kind: passing(read) for kind, read in READERS.items()}
+    handler = SimpleNamespace(end=endings.append, client_left=endings.append, expect=lambda _: None)
+    lease = SimpleNamespace(until=math.inf)
+    requests = Requests(None, transaction, link, lease, fast, passing(frontend.read_bind), handler)
     for piece in pieces:
         requests.data_received(piece)
     return b"".join(sent), [ending and ending.sqlstate for ending in endings]
@@ -80,15 +80,16 @@ def test_damaged_messages_end_in_a_protocol_violation_at_worst(frames, where, ju
     cuts,
     st.integers(0, 1),
 )
-def test_results_pass_unchanged_and_settle_what_is_owed(results, at, unanswered):
+def test_results_pass_unchanged_and_end_what_is_pending(results, at, unanswered):
     rows = [b"".join(w.frame(b"D", body) * times for body, times in result) for result in results]
     data = b"".join(w.frame(b"T") + each + w.frame(b"C", b"SELECT\0") + w.frame(b"Z", b"T") for each in rows)
     written = []
-    replies = Replies(None, written.append, None)
-    replies.owed.extend(owed.Owed(owed.QUERIED) for _ in range(len(results) + unanswered))
+    transaction = Transaction(None)
+    replies = Replies(None, transaction, written.append, None)
+    replies.pending.extend(Pending(QUERIED) for _ in range(len(results) + unanswered))
     for piece in chunks(data, at):
         replies.data_received(piece)
-    assert (b"".join(written), len(replies.owed), replies.in_block) == (data, unanswered, True)
+    assert (b"".join(written), len(replies.pending), transaction.in_block) == (data, unanswered, True)
 
 
 @seeded

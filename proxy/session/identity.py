@@ -1,33 +1,33 @@
 """A session's role, database, search path and encoding.
 
 They live in upstream settings, so SET LOCAL, savepoints and rollback work on them as PostgreSQL has it. The proxy
-doesn't replay those rules. After a statement that may have changed something, it doubts what it knows; before the
-next verdict it reads the settings back, and puts right whatever tenant code had no business changing.
+doesn't replay those rules. A statement that may change something invalidates what is known. Before the next verdict
+the proxy reads the settings back, and puts right whatever tenant code had no business changing.
 """
 
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from policy.errors import Notice, SqlError
 from policy.login import eviction, holds
-from policy.model import Account, Actor, Role
+from policy.model import Account, Actor
 from policy.sql import Effect
 from policy.sql.settings import codec_for
 from proxy.login.admission import Admission
+from proxy.monitor import Limit
 from proxy.names import NameMap, client_path, split_path, upstream_path
 from proxy.naming import DATABASE_SETTING, ROLE_SETTING, upstream_schema
-from proxy.session.judge.cache import ENTRY_BYTES, Context, Shelf
-from proxy.session.relay import owed
+from proxy.parsing.compiler import Sql
+from proxy.session.judge.cache import ENTRY_BYTES, AccountCache, Context
 from proxy.session.relay.link import Ended, Link, Own
-from proxy.session.relay.owed import Audience, Exchange, Owed
+from proxy.session.relay.pending import Audience
 from proxy.session.services import Services
-from proxy.wire import frontend
+from proxy.session.transaction import CATALOG, SETTINGS, Transaction
 from proxy.wire.messages import notice_response
 
 _LEASE_PATIENCE = 3.0
-_SETTINGS = Effect.SETTINGS | Effect.RESET_ALL | Effect.DISCARD_ALL | Effect.PROCEDURAL
-_CATALOG = Effect.DDL | Effect.DISCARD_ALL | Effect.PROCEDURAL
+_LONGEST_SETTING = 64 * 1024
 _LEXING = ("client_encoding", "standard_conforming_strings")
 _READ_BACK = (*_LEXING, "role", ROLE_SETTING, DATABASE_SETTING, "search_path")
 _REGISTER = Own(b"SELECT rolegate_catalog.register_backend()")
@@ -48,36 +48,24 @@ class Choice:
         return f"{self.primary} {self.secondary:d} {self.database} {self.local:d}"
 
 
-class State:
-    def __init__(self, services: Services, link: Link, admission: Admission) -> None:
+class Identity:
+    def __init__(self, services: Services, transaction: Transaction, link: Link, admission: Admission) -> None:
         self.actor = actor = admission.actor
         self.login = self.choice = self._lasting = Choice(actor.primary, actor.secondary, actor.database)
-        self.context: Context | None = None
-        """Set only while everything here is known to be current. The fast path needs it."""
-        self.private: Shelf | None = None
-        """Set while the session sees another catalog than others do: its own DDL, or temporary tables."""
-        self.touched = Effect.NONE
-        """What the open transaction may have changed, and its end may change back."""
-        self.fragile = False
-        """The transaction is touched, and may end with no statement that says so."""
-        self.journalled = False
-        """Policy changes wait for the commit, which must not slip by on the fast path."""
-        self.drafted_roles: Callable[[], Awaitable[Mapping[int, Role]]] | None = None
-        """While `journalled`, gives the roles that there will be after the commit. A policy may name those."""
         self.own_schemas: dict[str, str] = {}
         """Schemas that this session has made, and that others may not see yet."""
         self.long_channels: dict[str, str] = {}
         """The client's names for the channels whose upstream names are digests."""
-        self.on_ddl: Callable[[], None] = lambda: None
         self._services = services
+        self._transaction = transaction
         self._link = link
-        self._doubted = Effect.NONE
-        self._settling = False
+        self._private: AccountCache | None = None
+        """Set while the session sees another catalog than others do: its own DDL, or temporary tables."""
         self._checked_path = ("", 0)
         self._chosen = {self.choice.setting(): self.choice}
         self.encoding = admission.upstream.parameters["client_encoding"]
         self.codec = codec_for(self.encoding)
-        self._upstream = {
+        self.upstream = {
             "client_encoding": self.encoding,
             "standard_conforming_strings": "on",
             "role": "none",
@@ -88,18 +76,20 @@ class State:
 
     @property
     def path(self) -> str:
-        return self._upstream["search_path"]
-
-    def upstream(self, setting: str) -> str:
-        return self._upstream[setting]
+        return self.upstream["search_path"]
 
     @property
-    def leased(self) -> bool:
-        return time.monotonic() < self._services.store.lease_until
+    def in_force(self) -> bool:
+        """Whether the second wall has followed the actor's policy."""
+        return self._services.store.converged.get(self.actor.account.id, 0) >= self.actor.account.version
 
     @property
     def upstream_database(self) -> str:
         return self._services.store.naming.upstream_database(self.actor.account.databases[self.actor.database])
+
+    def reachable_databases(self) -> set[int]:
+        upstream, here = self._services.store.naming.upstream_database, self.upstream_database
+        return {each.id for each in self.actor.account.databases.values() if upstream(each) == here}
 
     def names(self) -> NameMap:
         store, account = self._services.store, self.actor.account
@@ -107,102 +97,91 @@ class State:
         crowded = database.adopted_from in self._services.crowded
         return NameMap(store.naming, account, database, user, store.builtins, crowded)
 
-    def shelf(self) -> Shelf:
-        return self.private or self._services.shelves.of(self.actor.account.id)
+    def cache(self) -> AccountCache:
+        return self._private or self._services.caches.of(self.actor.account.id)
 
     def current_context(self) -> Context:
-        return self.shelf().context(self.actor, self.path, self.codec, self._names_for_new_context)
+        return self.cache().context(self.actor, self.path, self.codec, self._names_for_new_context)
 
     def _names_for_new_context(self) -> NameMap:
-        self._services.shelves.charge(self.actor.account.id, ENTRY_BYTES)
+        self._services.caches.charge(self.actor.account.id, ENTRY_BYTES)
         return self.names()
 
     def schemas(self) -> dict[str, str]:
         """The client's names for upstream schemas, as far as they are known."""
         public = {upstream_schema(database, "public"): "public" for database in self.actor.account.databases.values()}
-        return public | self._services.shelves.of(self.actor.account.id).schemas | self.own_schemas
+        return public | self._services.caches.of(self.actor.account.id).schemas | self.own_schemas
 
     def begin(self, failed: Callable[[], None]) -> None:
         """Take on the role of the login, without making the client's first statement wait for it."""
         changes = self._differences()
-        self._upstream.update(changes)
-        script = b";".join(self._assignment(name, value) for name, value in changes.items())
-        exchange = Exchange(Audience.PROXY)
-        expected = Owed(owed.QUERIED, lambda _: failed() if exchange.error else None, exchange, True, True)
-        self._link.send(frontend.query(script), expected)
+        self.upstream.update(changes)
+        self._link.start(b";".join(self._assignment(name, value) for name, value in changes.items()), failed)
         if self._services.store.accounts.get(self.actor.account.id) is self.actor.account:
-            self.context = self.current_context()
+            self._transaction.refreshed(self.current_context())
 
     def forget(self) -> None:
         """The account's policy or catalog has changed."""
-        self.context = None
-        if self.private is not None:
-            self.private = Shelf()
+        self._transaction.forget()
+        self._private = self._private and AccountCache()
 
-    def doubt(self, effects: Effect) -> None:
-        """A statement with these effects is on its way, or the transaction that had them may be ending."""
-        if not effects:
-            return
-        self.context = None
-        self._doubted |= effects
-        self.touched |= effects
-        self.fragile = False
-        if effects & _CATALOG:
-            self.private = Shelf()
-        if effects & Effect.DDL:
-            self.on_ddl()
+    def invalidated(self, effects: Effect) -> None:
+        if effects & CATALOG:
+            self._private = AccountCache()
+
+    def see_privately(self, private: bool) -> None:
+        if private != (self._private is not None):
+            self._private = AccountCache() if private else None
+            self._transaction.forget()
+
+    def listens(self, parts: Sequence[Sql]) -> None:
+        for part in parts:
+            if part.statement.command == "LISTEN":
+                self.long_channels.update(part.translation.long_channels)
 
     def reported(self, name: str, value: str) -> None:
         """PostgreSQL has reported a setting. A trigger may have changed it behind the proxy's back."""
         if name == "client_encoding":
             self._adopt_encoding(value)
-        if name in self._upstream and self._upstream[name] != value and not self._settling:
-            self.doubt(Effect.SETTINGS)
+        if self.upstream.get(name, value) != value:
+            self._transaction.invalidate(Effect.SETTINGS)
 
-    async def settle(self) -> None:
-        """Bring everything up to date. Nothing may be owed. Returns without a pause after the last check."""
-        store, replies = self._services.store, self._link.replies
-        self._settling = True
-        try:
-            while True:
-                if not self.leased and not await store.wait_for_lease(_LEASE_PATIENCE):
-                    raise SqlError(
-                        "57P03",
-                        "Rolegate has lost touch with its policy store, and allows nothing until it is back",
-                        hint="Try again in a few seconds.",
-                    )
-                account = store.accounts.get(self.actor.account.id)
-                if account is None or replies.lost:
-                    raise Ended(eviction(account, self.actor.user, self.actor.database))
-                if replies.failed:
-                    # Only the way out of the transaction can run, and the settings can't be read.
-                    self._adopt(account)
-                    return
-                if self._doubted & _SETTINGS:
-                    await self._read_back()
-                    continue
-                self._adopt(account)
-                if changes := self._differences():
-                    self._warn_of_lexing(changes)
-                    await self._assign(changes)
-                    continue
+    def check_lease(self) -> bool:
+        if not (leased := time.monotonic() < self._services.store.lease_until):
+            self._transaction.forget()
+        return leased
+
+    async def refresh(self) -> Context:
+        """Bring everything up to date. No reply may be pending. Returns without a pause after the last check."""
+        store, transaction = self._services.store, self._transaction
+        while True:
+            if not self.check_lease() and not await store.wait_for_lease(_LEASE_PATIENCE):
+                message = "Rolegate has lost touch with its policy store, and allows nothing until it is back"
+                raise SqlError("57P03", message, hint="Try again in a few seconds.")
+            account = store.accounts.get(self.actor.account.id)
+            if account is None or self._link.replies.lost:
+                raise Ended(eviction(account, self.actor.user, self.actor.database))
+            # Only the way out of a failed transaction can run, and its settings can't be read.
+            if transaction.stale & SETTINGS and not transaction.failed:
+                await self._read_back()
+                continue
+            self._adopt(account)
+            if transaction.failed or not (changes := self._differences()):
                 break
-        finally:
-            self._settling = False
-        self._doubted = Effect.NONE
-        if not replies.in_block and not self._link.unsynced:
-            self.touched = Effect.NONE
+            self._warn_of_lexing(changes)
+            await self._assign(changes)
+        if not transaction.open:
             self._chosen = {self.choice.setting(): self.choice}
-        self.fragile = bool(self.touched) and not replies.in_block
-        self.context = None if self.journalled else self.current_context()
+        transaction.refreshed(context := self.current_context())
+        return context
 
     async def choose(self, choice: Choice) -> None:
         """Change role or database, as a part of the client's transaction."""
         self._chosen[choice.setting()] = choice
-        self.doubt(Effect.SETTINGS)
+        self._transaction.invalidate(Effect.SETTINGS)
         assignment = self._assignment(ROLE_SETTING, choice.setting(), local=choice.local)
         await self._link.ask(Own(assignment), audience=Audience.PROXY_WITH_NOTICES)
-        await self.settle()
+        await self.refresh()
 
     def discarded(self) -> None:
         self.choice = self._lasting = self.login
@@ -210,14 +189,17 @@ class State:
 
     async def _read_back(self) -> None:
         values = [row[0] or b"" for row in await self._link.ask(*_SHOW)]
-        self._doubted &= ~_SETTINGS
+        if max(map(len, values)) > _LONGEST_SETTING:
+            self._services.recorder.limit_reached(self.actor.account.name, Limit.REPLY_SIZE)
+            raise Ended(SqlError("54000", "terminating connection because its search path is too long"))
+        self._transaction.settings_read()
         self._adopt_encoding(values[0].decode())
-        self._upstream = {
+        self.upstream = {
             name: value.decode(self.codec, "replace") for name, value in zip(_READ_BACK, values, strict=True)
         }
         # A value that the proxy didn't write comes from RESET ALL or from tenant code, and counts for nothing.
-        unchanged = self.choice if self._link.replies.in_block else self._lasting
-        self.choice = self._chosen.get(self._upstream[ROLE_SETTING], unchanged)
+        unchanged = self.choice if self._transaction.in_block else self._lasting
+        self.choice = self._chosen.get(self.upstream[ROLE_SETTING], unchanged)
 
     def _adopt_encoding(self, encoding: str) -> None:
         try:
@@ -234,11 +216,11 @@ class State:
             raise Ended(reason)
         if not holds(account, self.actor.user, choice.primary):
             choice = replace(choice, primary=account.public_role)
-            if not self._link.replies.failed:
+            if not self._transaction.failed:
                 notice = Notice("your primary role was revoked or dropped; the session goes on as PUBLIC")
                 self._link.replies.write(notice_response(notice, self.codec))
         self.actor = Actor(account, self.actor.user, choice.primary, choice.secondary, choice.database)
-        if not self._link.replies.failed:
+        if not self._transaction.failed:
             self.choice = self._chosen[choice.setting()] = choice
             if not choice.local:
                 self._lasting = choice
@@ -251,7 +233,7 @@ class State:
             ROLE_SETTING: self.choice.setting(),
             DATABASE_SETTING: str(self.actor.database),
         }
-        changes = {name: value for name, value in wanted.items() if self._upstream[name] != value}
+        changes = {name: value for name, value in wanted.items() if self.upstream[name] != value}
         if self._checked_path != (self.path, self.actor.database):
             path = upstream_path(client_path(self.path), self.names())
             if path == self.path or split_path(path) == split_path(self.path):
@@ -263,19 +245,17 @@ class State:
     def _warn_of_lexing(self, changes: dict[str, str]) -> None:
         for name in _LEXING:
             if name in changes:
-                message = f"{name} = {self._upstream[name]} is not supported, and is {changes[name]} again"
+                message = f"{name} = {self.upstream[name]} is not supported, and is {changes[name]} again"
                 self._link.replies.write(notice_response(Notice(message, "WARNING", "01000"), self.codec))
 
     async def _assign(self, changes: dict[str, str]) -> None:
-        self.context = None
-        self.touched |= Effect.SETTINGS
-        self._doubted |= Effect.SETTINGS
+        self._transaction.invalidate(Effect.SETTINGS)
         # A path or a choice that was local to the transaction must stay so. Its end brings another look.
-        local = {"search_path": self._link.replies.in_block, ROLE_SETTING: self.choice.local}
+        local = {"search_path": self._transaction.in_block, ROLE_SETTING: self.choice.local}
         statements = (Own(self._assignment(n, value, local=local.get(n, False))) for n, value in changes.items())
         await self._link.ask(*statements, *([_REGISTER] if DATABASE_SETTING in changes else []))
-        self._doubted &= ~Effect.SETTINGS
-        self._upstream.update(changes)
+        self._transaction.settings_read()
+        self.upstream.update(changes)
         if "search_path" in changes:
             self._checked_path = (self.path, self.actor.database)
 

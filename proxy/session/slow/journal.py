@@ -6,8 +6,9 @@ the result goes into the client's own transaction. So an open transaction holds 
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 from policy.admin import Change, Outcome, Scope, apply
 from policy.admin.statements import CreateRoles
@@ -18,14 +19,13 @@ from policy.model import Account, Actor, Role, fold
 from policy.objects import Catalog, CatalogObject
 from policy.rights import is_admin
 from proxy.login.scram import make_verifier
+from proxy.session.identity import Identity
 from proxy.session.judge.cache import Known
 from proxy.session.judge.lookups import Lookups
 from proxy.session.relay.link import Failure, Link, Own
 from proxy.session.services import Services
-from proxy.session.state import State
+from proxy.session.transaction import Transaction
 from proxy.wire.messages import notice_response
-
-T = TypeVar("T")
 
 _NOT_YET_HASHED = "?"
 
@@ -52,40 +52,64 @@ class Draft:
     tasks: list[Task] = field(default_factory=list)
 
 
+@dataclass(slots=True, eq=False)
+class Changes:
+    """The transaction holds this, and drops it when it ends."""
+
+    roles: Callable[[], Awaitable[Mapping[int, Role]]]
+    """Gives the roles that there will be after the commit. A row-level security policy may name those."""
+    entries: list[Entry] = field(default_factory=list)
+    drafted: tuple[dict[str, Account], Draft] | None = None
+    """The last draft, after the accounts from which it was made."""
+    _savepoints: list[tuple[str | None, int]] = field(default_factory=list)
+
+    def savepoint(self, name: str | None) -> None:
+        self._savepoints.append((name, len(self.entries)))
+
+    def release(self, name: str | None) -> None:
+        del self._savepoints[max(self._position(name), 0) :]
+
+    def rolled_back_to(self, name: str | None) -> "Changes | None":
+        """A savepoint that isn't known here is older than the first entry."""
+        position = self._position(name)
+        kept = self.entries[: self._savepoints[position][1] if position >= 0 else 0]
+        return Changes(self.roles, kept, None, self._savepoints[: position + 1]) if kept else None
+
+    def _position(self, name: str | None) -> int:
+        return max((at for at, (found, _) in enumerate(self._savepoints) if found == name), default=-1)
+
+
+@dataclass(slots=True, eq=False)
 class Journal:
-    def __init__(self, services: Services, link: Link, state: State, lookups: Lookups, address: str) -> None:
-        self.committing = False
-        self.cancelled: asyncio.Future[None] | None = None
-        """Set while a committed change is on its way to the second wall and the workers."""
-        self._services = services
-        self._link = link
-        self._state = state
-        self._lookups = lookups
-        self._address = address
-        self._entries: list[Entry] = []
-        self._savepoints: list[tuple[str | None, int]] = []
-        self._draft: Draft | None = None
-        self._drafted_from: dict[str, Account] = {}
+    _services: Services
+    _transaction: Transaction
+    _link: Link
+    _identity: Identity
+    _lookups: Lookups
+    _address: str
+
+    @property
+    def _entries(self) -> list[Entry]:
+        return self._transaction.changes.entries if self._transaction.changes else []
 
     async def add(self, change: Change) -> tuple[Notice, ...]:
         ((read_only,),) = await self._link.ask(Own(b"SHOW transaction_read_only"))
         if read_only == b"on":
             raise SqlError("25006", f"cannot execute {change.tag} in a read-only transaction")
         ids = tuple(await self._services.store.new_ids(change.ids_needed)) if change.ids_needed else ()
-        entry = Entry(change, self._state.actor, ids, dict.fromkeys(change.passwords, _NOT_YET_HASHED))
+        entry = Entry(change, self._identity.actor, ids, dict.fromkeys(change.passwords, _NOT_YET_HASHED))
         notices = await self._apply(entry, await self.draft(change.accounts_named))
         # Hashing is slow on purpose, so it is done only for a statement that was allowed.
         for password in entry.verifiers:
             entry.verifiers[password] = await asyncio.to_thread(make_verifier, password)
-        self._entries.append(entry)
-        self._state.journalled = True
-        self._state.context = None
-        self._state.drafted_roles = self._drafted_roles
+        changes = self._transaction.changes or Changes(self._drafted_roles)
+        changes.entries.append(entry)
+        self._transaction.journal(changes)
         await self._tell_upstream("reserve_role", _new_roles(entry))
         return notices
 
     async def _drafted_roles(self) -> Mapping[int, Role]:
-        account = self._state.actor.account
+        account = self._identity.actor.account
         return (await self.draft()).accounts.get(fold(account.name), account).roles
 
     async def _tell_upstream(self, function: str, roles: Iterable[int]) -> None:
@@ -98,80 +122,45 @@ class Journal:
         store = self._services.store
         found = {name: store.account_named(name) for name in {*self._named(), *named}}
         latest = {name: account for name, account in found.items() if account is not None}
-        if self._draft is None or latest != self._drafted_from:
-            self._draft, self._drafted_from = await self._replay(latest), latest
-        return self._draft
+        if (changes := self._transaction.changes) is None:
+            return Draft(latest)
+        if changes.drafted is None or changes.drafted[0] != latest:
+            changes.drafted = latest, await self._replay(latest)
+        return changes.drafted[1]
 
-    def savepoint(self, name: str | None) -> None:
-        self._savepoints.append((name, len(self._entries)))
-
-    def release(self, name: str | None) -> None:
-        del self._savepoints[max(self._position(name), 0) :]
-
-    def roll_back_to(self, name: str | None) -> None:
-        """A savepoint that isn't known here is older than the first entry."""
-        position = self._position(name)
-        del self._entries[self._savepoints[position][1] if position >= 0 else 0 :]
-        del self._savepoints[position + 1 :]
-        self._draft = None
-        if not self._entries:
-            self.clear()
-
-    def clear(self) -> None:
-        self._entries.clear()
-        self._savepoints.clear()
-        self._draft = None
-        self._state.journalled = False
-        self._state.drafted_roles = None
-
-    async def commit(self, end_transaction: Callable[[], Awaitable[T]]) -> T:
+    async def commit(self, end_transaction: Callable[[], Awaitable[None]]) -> None:
         """Commit the client's transaction with its changes, and return once they are in force everywhere."""
-        if not self._entries:
-            return await end_transaction()
-        try:
-            # Deferred triggers are tenant code, and must not run while the store's lock is held.
-            await self._link.ask(Own(b"SET CONSTRAINTS ALL IMMEDIATE"))
-            store, account, upstream = self._services.store, self._state.actor.account.id, self._state.upstream_database
-            async with store.change(account, self._named(), upstream=upstream, backend=self._link.pid) as change:
-                await self._refresh_owners(change.accounts)
-                draft = await self._replay(change.accounts)
-                kept = {role for each in draft.accounts.values() for role in each.roles}
-                reserved = {role for entry in self._entries for role in _new_roles(entry)}
-                await self._tell_upstream("release_role", reserved - kept)
-                text, parameters = change.outbox(draft.changed, draft.tasks, [*map(self._history, self._entries)])
-                await self._link.ask(Own(text.encode(), parameters))
-                self.committing = True
-                result = await end_transaction()
-        except (SqlError, Failure):
-            await self._link.roll_back()
-            raise
-        else:
-            for entry in self._entries:
+        entries, store, identity = self._entries, self._services.store, self._identity
+        with ExitStack() as phase:
+            try:
+                # Deferred triggers are tenant code, and must not run while the store's lock is held.
+                await self._link.ask(Own(b"SET CONSTRAINTS ALL IMMEDIATE"))
+                account, upstream = identity.actor.account.id, identity.upstream_database
+                async with store.change(account, self._named(), upstream=upstream, backend=self._link.pid) as change:
+                    await self._refresh_owners(change.accounts)
+                    draft = await self._replay(change.accounts)
+                    kept = {role for each in draft.accounts.values() for role in each.roles}
+                    reserved = {role for entry in entries for role in _new_roles(entry)}
+                    await self._tell_upstream("release_role", reserved - kept)
+                    text, parameters = change.outbox(draft.changed, draft.tasks, [*map(self._history, entries)])
+                    await self._link.ask(Own(text.encode(), parameters))
+                    phase.enter_context(self._transaction.committing())
+                    await end_transaction()
+            except (SqlError, Failure):
+                await self._link.roll_back()
+                raise
+            for entry in entries:
                 affected = entry.affected.values()
                 self._services.recorder.changed(entry.actor, self._address, entry.change.redacted, affected)
-            await self._wait_for(change.publish())
-            return result
-        finally:
-            self.committing = False
-            self.clear()
-
-    async def _wait_for(self, publishing: Awaitable[None]) -> None:
-        task = self._services.in_background(publishing)
-        self.cancelled = asyncio.get_running_loop().create_future()
-        try:
-            await asyncio.wait([task, self.cancelled], return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            self.cancelled = None
-        if not task.done() or task.exception():
-            warning = Notice("the change is committed, but may not be in force everywhere yet", "WARNING", "01000")
-            self._link.replies.write(notice_response(warning))
+            try:
+                await self._link.cancellable(asyncio.shield(self._services.in_background(change.publish())))
+            except Exception:  # It is logged, and the janitor goes on with it.
+                warning = Notice("the change is committed, but may not be in force everywhere yet", "WARNING", "01000")
+                self._link.replies.write(notice_response(warning))
 
     def _named(self) -> set[str]:
         named = {name for entry in self._entries for name in entry.change.accounts_named}
-        return {fold(self._state.actor.account.name), *named}
-
-    def _position(self, name: str | None) -> int:
-        return max((at for at, (found, _) in enumerate(self._savepoints) if found == name), default=-1)
+        return {fold(self._identity.actor.account.name), *named}
 
     async def _refresh_owners(self, accounts: Mapping[str, Account]) -> None:
         """An object may have changed hands since a statement was typed, and the transaction may not see that."""

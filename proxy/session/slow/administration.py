@@ -1,6 +1,6 @@
 """Carrying out the statements that are Rolegate's own."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from policy.admin import (
     AdminStatement,
@@ -29,62 +29,63 @@ from policy.login import find_database, holds, switch_role
 from policy.sql import Effect
 from proxy.adopt.restitution import check_dropping
 from proxy.naming import upstream_schema
+from proxy.parsing.compiler import Administrative, shifted
+from proxy.session.identity import Choice, Identity
 from proxy.session.judge.judge import Judge
 from proxy.session.relay.link import Link, Own
-from proxy.session.relay.owed import Audience
-from proxy.session.run.extensions import Extensions
-from proxy.session.run.journal import Journal, acting_in
-from proxy.session.run.reports import Reports, Rows
+from proxy.session.relay.pending import Audience
 from proxy.session.services import Services
-from proxy.session.state import Choice, State
+from proxy.session.slow.extensions import Extensions
+from proxy.session.slow.journal import Journal, acting_in
+from proxy.session.slow.reports import Reports, Rows
+from proxy.session.transaction import Transaction
 from proxy.wire.messages import notice_response
 
 
+@dataclass(slots=True, eq=False)
 class Administration:
-    def __init__(
-        self, services: Services, link: Link, state: State, judge: Judge, journal: Journal, address: str
-    ) -> None:
-        self._services = services
-        self._link = link
-        self._state = state
-        self._judge = judge
-        self._journal = journal
-        self._address = address
-        self._extensions = Extensions(services.store, link, state)
-        self._reports = Reports(services, state, judge, journal)
+    _services: Services
+    _transaction: Transaction
+    _link: Link
+    _identity: Identity
+    _judge: Judge
+    _journal: Journal
+    _address: str
 
-    async def run(self, statement: AdminStatement) -> Rows:
-        if self._link.replies.failed:
+    async def run(self, administrative: Administrative) -> Rows:
+        if self._transaction.failed:
             raise SqlError("25P02", "current transaction is aborted, commands ignored until end of transaction block")
-        await self._state.settle()
-        actor, recorder = self._state.actor, self._services.recorder
+        actor, recorder = (await self._identity.refresh()).actor, self._services.recorder
+        statement = administrative.statement
         try:
             rows = await self._carry_out(statement)
         except SqlError as error:
-            if isinstance(statement, SessionStatement) and self._state.journalled:
+            if isinstance(statement, SessionStatement) and self._transaction.changes:
                 error.detail = "The roles and databases that this transaction creates or grants count from its COMMIT."
             missing = error.missing if isinstance(error, Denied) else ()
-            raise self._judge.refusal(error, statement.tag, statement.redacted, missing) from None
+            self._judge.refusal(error, statement.tag, statement.redacted, missing)
+            raise shifted(error, administrative.offset) from None
         recorder.tally(actor.account.name, "allow", statement.tag).count += 1
         if recorder.audits_allowed:
             recorder.allowed(actor, self._address, statement.tag, statement.redacted)
         return rows
 
     async def _carry_out(self, statement: AdminStatement) -> Rows:
+        reports = Reports(self._services.store, self._identity, self._judge, self._journal)
         match statement:
             case Show():
-                return await self._reports.show(statement)
+                return await reports.show(statement)
             case ExplainPrivileges():
-                return await self._reports.explain(statement)
+                return await reports.explain(statement)
             case Change():
                 for notice in await self._journal.add(statement):
-                    self._link.replies.write(notice_response(notice, self._state.codec))
+                    self._link.replies.write(notice_response(notice, self._identity.codec))
                 if isinstance(statement, Drop) and statement.accounts_named:
                     await check_dropping(self._services.store, statement.accounts_named)
             case SessionStatement():
-                await self._state.choose(self._choice(statement))
+                await self._identity.choose(self._choice(statement))
                 if not isinstance(statement, Use):
-                    self._services.recorder.role_switched(self._state.actor.account.name)
+                    self._services.recorder.role_switched(self._identity.actor.account.name)
             case Immediate():
                 await self._run_upstream(statement)
             case _:
@@ -92,10 +93,10 @@ class Administration:
         return ()
 
     def _choice(self, statement: SessionStatement) -> Choice:
-        actor, choice = self._state.actor, self._state.choice
+        actor, choice = self._identity.actor, self._identity.choice
         match statement:
             case SetRole(name=None):
-                primary = self._state.login.primary
+                primary = self._identity.login.primary
                 held = holds(actor.account, actor.user, primary)
                 return Choice(primary if held else actor.account.public_role, False, actor.database, statement.local)
             case SetRole(name=str(name)):
@@ -104,7 +105,7 @@ class Administration:
                 return replace(choice, secondary=statement.all)
             case Use():
                 database = find_database(actor.account, statement.database)
-                if self._services.store.naming.upstream_database(database) != self._state.upstream_database:
+                if self._services.store.naming.upstream_database(database) != self._identity.upstream_database:
                     raise SqlError(
                         FEATURE_NOT_SUPPORTED,
                         f'database "{database.name}" lives in another upstream database than this session',
@@ -115,41 +116,42 @@ class Administration:
 
     async def _run_upstream(self, statement: Immediate) -> None:
         """The functions that do the work check the second wall's copy of the policy for themselves."""
-        state = self._state
-        actor = state.actor
+        actor = self._identity.actor
         demands = await self._judge.lookups.consult(lambda catalog: immediate_demands(statement, actor, catalog), {})
-        await state.settle()
-        self._judge.require(demands)
+        await self._judge.require(demands)
         calls = await self._calls(statement)
-        state.doubt(Effect.DDL)
+        self._transaction.invalidate(Effect.DDL)
         await self._link.ask(*calls, audience=Audience.PROXY_WITH_NOTICES)
 
     async def _calls(self, statement: Immediate) -> list[Own]:
+        extensions = Extensions(self._services.store, self._link, self._identity)
         match statement:
             case CreateSchema(name, if_not_exists):
-                owner = schema_owner(statement, acting_in(await self._journal.draft(), self._state.actor))
+                owner = schema_owner(statement, acting_in(await self._journal.draft(), self._identity.actor))
                 self._will_exist(name)
                 return [self._call("create_schema", name, if_not_exists, owner)]
             case RenameSchema(name, new_name):
                 self._will_exist(new_name)
                 return [self._call("rename_schema", name, new_name)]
             case ConfirmOwner(kind, schema, name):
-                return [self._call("confirm_owner", kind, schema, name, confirmed_owner(statement, self._state.actor))]
+                return [
+                    self._call("confirm_owner", kind, schema, name, confirmed_owner(statement, self._identity.actor))
+                ]
             case CommentOnExtension(name, comment):
-                await self._extensions.entrust()
+                await extensions.entrust()
                 return [self._call("comment_on_extension", name, comment)]
             case CreateExtension(name, if_not_exists, schema, cascade):
-                await self._extensions.stage(self._call("missing_extensions", name, schema, cascade))
+                await extensions.stage(self._call("missing_extensions", name, schema, cascade))
                 return [self._call("create_extension", name, schema, if_not_exists, cascade)]
             case DropExtension(names, if_exists, cascade):
-                await self._extensions.entrust()
-                in_block = self._link.replies.in_block
+                await extensions.entrust()
+                in_block = self._transaction.in_block
                 return [self._call("drop_extension", name, if_exists, cascade, in_block) for name in names]
         raise SqlError(FEATURE_NOT_SUPPORTED, f"{statement.tag} is not supported")
 
     def _will_exist(self, schema: str) -> None:
-        actor = self._state.actor
-        self._state.own_schemas[upstream_schema(actor.account.databases[actor.database], schema)] = schema
+        actor = self._identity.actor
+        self._identity.own_schemas[upstream_schema(actor.account.databases[actor.database], schema)] = schema
 
     def _call(self, function: str, *arguments: str | bool | int | None) -> Own:
         places = ", ".join(f"${number}" for number in range(1, len(arguments) + 1))
@@ -157,5 +159,5 @@ class Administration:
 
     def _binary(self, value: str | bool | int | None) -> bytes | None:
         if isinstance(value, str):
-            return value.encode(self._state.codec, "replace")
+            return value.encode(self._identity.codec, "replace")
         return None if value is None else value.to_bytes(1 if isinstance(value, bool) else 8)

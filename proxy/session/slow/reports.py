@@ -1,7 +1,7 @@
 """Gathering what SHOW and EXPLAIN PRIVILEGES report on."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from policy.admin import (
     Change,
@@ -21,27 +21,28 @@ from policy.errors import SYNTAX_ERROR, SqlError
 from policy.model import Actor, fold
 from policy.records import DenialRecord, SessionRecord
 from proxy.parsing.compiler import Script, Sql, shifted
+from proxy.session.identity import Identity
 from proxy.session.judge.cache import Known
 from proxy.session.judge.judge import Judge
-from proxy.session.run.journal import Journal, acting_in
-from proxy.session.services import DENIALS, SESSIONS, Services
-from proxy.session.state import State
+from proxy.session.services import DENIALS, SESSIONS
+from proxy.session.slow.journal import Journal, acting_in
+from proxy.store import Store
 
 Rows = Sequence[Sequence[object]]
 
 
+@dataclass(slots=True, eq=False)
 class Reports:
-    def __init__(self, services: Services, state: State, judge: Judge, journal: Journal) -> None:
-        self._store = services.store
-        self._state = state
-        self._judge = judge
-        self._journal = journal
+    _store: Store
+    _identity: Identity
+    _judge: Judge
+    _journal: Journal
 
     async def show(self, statement: Show) -> Rows:
         """A transaction is shown its own changes."""
         names = [fold(each.name) for each in self._store.accounts.values() if isinstance(statement, ShowAccounts)]
         draft = await self._journal.draft(tuple(names))
-        actor = acting_in(draft, self._state.actor)
+        actor = acting_in(draft, self._identity.actor)
         extras = await self._extras(statement, actor)
         scope = Scope(actor, accounts=draft.accounts, pending=tuple(draft.tasks))
         return await self._judge.lookups.consult(
@@ -54,7 +55,7 @@ class Reports:
             compiled = await self._judge.compile(statement.statement, known)
         except SqlError as error:
             raise shifted(error, statement.offset) from None
-        actor = self._state.actor
+        actor = self._identity.actor
         if isinstance(compiled, Script):
             raise SqlError(SYNTAX_ERROR, "EXPLAIN PRIVILEGES takes one statement")
         if isinstance(compiled, Sql):

@@ -1,0 +1,116 @@
+"""The fast path. Each method offers a client's message to the gate, and returns False if that takes waiting."""
+
+from dataclasses import dataclass
+
+from proxy.session.gate import Gate
+from proxy.session.identity import Identity
+from proxy.session.judge.judge import Judge
+from proxy.session.judge.plan import Plan
+from proxy.session.prepared import CONFIRMED, Prepared, Statements
+from proxy.session.relay.pending import CONTINUATION, DESCRIPTION
+from proxy.session.relay.replies import Replies
+from proxy.session.transaction import Transaction
+from proxy.wire import frontend
+from proxy.wire.frontend import read_bind, read_execute, read_parse, read_query, read_target
+
+_NO_NAME = b"rolegate_nothing"
+
+
+@dataclass(slots=True, eq=False)
+class FastPath:
+    _transaction: Transaction
+    _replies: Replies
+    _gate: Gate
+    _identity: Identity
+    _judge: Judge
+    _statements: Statements
+
+    def query(self, frame: bytes) -> bool:
+        text, context = read_query(frame), self._transaction.fast
+        plan = None if context is None else self._judge.at_once(text, context)
+        if plan is None or not (plan.plain or self._transaction.takes_whole(plan)):
+            return False
+        return (
+            self._gate.admit(frame, plan.queried, plan)
+            if plan.text is None
+            else self._gate.admit(*plan.query(text), plan)
+        )
+
+    def parse(self, frame: bytes) -> bool:
+        name, text, types = read_parse(frame)
+        context, statements = self._transaction.fast, self._statements
+        if context is None or (name and (name in statements.latest or not name.isascii() or statements.full)):
+            return False
+        if len(types) > 2 and not frontend.own_types(types) <= statements.types:
+            return False
+        plan = self._judge.at_once(text, context)
+        if plan is None or len(plan.parts) > 1:
+            return False
+        last = statements.latest.get(name)
+        if last and last.plan is plan and last.pipeline == CONFIRMED and not (plan.text or self._replies.pending):
+            # Whether this succeeds or fails, the unnamed statement can't come to be another one.
+            return self._gate.admit(frame, plan.parsed, plan)
+        prepared = Prepared(statements, name, plan.parts, plan, len(text))
+        sent = frame if plan.text is None else frontend.parse(name, plan.text_for(text), types)
+        return self._gate.admit(sent, prepared.parsing(text), plan) and statements.expect(prepared)
+
+    def bind(self, frame: bytes) -> bool:
+        portal, name = read_bind(frame)
+        statements = self._statements
+        prepared = statements.latest.get(name)
+        if prepared is None or prepared.pipeline not in (CONFIRMED, self._transaction.syncs):
+            return False
+        plan = self._current_plan(prepared)
+        if plan is None or plan.borrows or not (portal + name).isascii() or (portal and statements.full):
+            return False
+        return self._gate.admit(frame, statements.binding(portal, plan), plan) and statements.bind(portal, prepared)
+
+    def run(self, frames: bytes) -> bool:
+        """Take a Bind together with the Execute and Sync that follow it. False leaves them to be taken one by one."""
+        statements = self._statements
+        end = frames.find(0, 6)
+        prepared = statements.latest.get(frames[6:end])
+        if prepared is None or frames[5] or end < 0 or statements.portals or statements.own_portals:
+            return False
+        plan = prepared.plan
+        if plan is None or not plan.plain or plan.executed.reads_rows:
+            return False
+        if prepared.pipeline != CONFIRMED and prepared.pipeline != self._transaction.syncs:
+            return False
+        return self._gate.admit(frames, plan.ran, plan)
+
+    def execute(self, frame: bytes) -> bool:
+        portal, statements = read_execute(frame), self._statements
+        prepared = statements.portals.get(portal)
+        if prepared is None:
+            # A portal that goes on, or a cursor. Either was judged when it began, and a revocation would close it.
+            return portal.isascii() and portal not in statements.own_portals and self._gate.admit(frame, CONTINUATION)
+        plan = self._current_plan(prepared)
+        if plan is None or plan.awaited or plan.executed.reads_rows or not portal.isascii():
+            return False
+        return self._gate.admit(frame, statements.executing(portal, plan), plan) and statements.end_portal(portal)
+
+    def describe(self, frame: bytes) -> bool:
+        read_target(frame)
+        return self._gate.admit(frame, DESCRIPTION)
+
+    def close(self, frame: bytes) -> bool:
+        kind, name = read_target(frame)
+        if not name.isascii() and self._identity.encoding != "UTF8":
+            # No name that the session knows can be written so, and upstream it might mean one that it does.
+            frame, name = frontend.close(kind, _NO_NAME), _NO_NAME
+        return self._gate.admit(frame, self._statements.closing(kind, name))
+
+    def sync(self, frame: bytes) -> bool:
+        if len(frame) != 5:
+            raise frontend.Violation
+        return self._gate.admit(frame, self._statements.syncing())
+
+    def _current_plan(self, prepared: Prepared) -> Plan | None:
+        context, plan = self._transaction.fast, prepared.plan
+        if context is None or prepared.administrative:
+            return None
+        if plan is None or plan.stamp is not context.stamp:
+            plan = self._judge.again_at_once(prepared.parts, context)
+            return plan and prepared.judged(plan)
+        return plan

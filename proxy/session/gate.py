@@ -1,0 +1,111 @@
+"""The one way upstream for a client's messages, and the one way to commit on its behalf."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from policy.errors import SqlError
+from policy.sql import Effect
+from proxy.session.identity import Identity
+from proxy.session.judge.judge import Judge
+from proxy.session.judge.plan import Plan
+from proxy.session.relay.link import Failure, Link, Own
+from proxy.session.relay.pending import RUNS, Audience, Exchange, Pending
+from proxy.session.revocation import Revocation
+from proxy.session.slow.journal import Journal
+from proxy.session.transaction import Event, Illegal, Phase, Pipeline, Transaction
+from proxy.wire import frontend
+
+_JUDGED = frozenset({frontend.QUERY, frontend.PARSE, frontend.BIND})
+
+
+@dataclass(slots=True, eq=False)
+class Gate:
+    _transaction: Transaction
+    _link: Link
+    _identity: Identity
+    _judge: Judge
+    _revocation: Revocation
+    _journal: Journal
+    reusable: bool = True
+    """False once the session may have left something upstream that a reset won't remove."""
+
+    def admit(self, frame: bytes, pending: Pending, plan: Plan | None = None, slow: bool = False) -> bool:
+        """Send a message if its verdict still holds and nothing must come first. Otherwise do nothing."""
+        transaction = self._transaction
+        context = transaction.fast
+        current = context is not None and (plan is None or plan.stamp is context.stamp)
+        if not (current or transaction.admits(frame[0], plan, slow=slow)):
+            return False
+        if plan is None:
+            if frame[0] in _JUDGED:
+                raise Illegal("a statement without a verdict")
+        elif pending.ends in RUNS:
+            if plan.plain or (plan.bare and not (slow or transaction.dirty)):
+                plan.tallies[0].count += 1
+            else:
+                self._judge.record(plan)
+                transaction.runs(plan.effects)
+                self._identity.listens(plan.parts)
+                self.reusable &= not any(part.lingers for part in plan.parts)
+        self._link.forward(frame, pending)
+        return True
+
+    async def send(self, frame: bytes, pending: Pending, plan: Plan | None = None) -> None:
+        """Do whatever `admit` needs, and send. Raises the refusal if the verdict no longer holds."""
+        self.admit(frame, pending, await self.confirm(frame[0], plan), slow=True)
+        self._link.flush()
+
+    async def confirm(self, kind: int, plan: Plan | None) -> Plan | None:
+        """The plan as it is admitted now. Returns without a pause after the last check."""
+        transaction = self._transaction
+        self._identity.check_lease()
+        while not transaction.admits(kind, plan, slow=True):
+            context = await self._identity.refresh()
+            if plan is not None and plan.stamp is not context.stamp:
+                plan = await self._judge.afresh(plan.parts)
+            elif not transaction.admits(kind, plan, slow=True):
+                await self._revocation.catch_up()
+        return plan
+
+    async def run(self, frame: bytes, pending: Pending, plan: Plan, muted: bytes | None = None) -> bytes:
+        """Send a statement and wait for it. Returns its closing tag, which the client has yet to be given."""
+        exchange = Exchange(Audience.CLIENT, muted)
+
+        async def see_through() -> None:
+            await self.send(frame, exchange.watching(pending), plan)
+            await self._link.finish(exchange)
+
+        await (self.commit(see_through) if Effect.COMMIT in plan.effects else see_through())
+        self._transaction.ran(plan.effects, done=True)
+        return exchange.tag
+
+    async def commit(self, statement: Callable[[], Awaitable[None]] | None = None) -> None:
+        """End the transaction with the client's COMMIT, or else end an implicit one. Policy changes go with it."""
+        transaction, end = self._transaction, statement or self._link.commit
+        if statement is None and transaction.in_block and not transaction.hidden:
+            return await end()
+        # Deferred triggers and held cursors have yet to run.
+        while transaction.can_commit and transaction.behind and transaction.phase is Phase.NORMAL:
+            await self._identity.refresh()
+            await self._revocation.catch_up()
+        return await (self._journal.commit(end) if transaction.can_commit and transaction.changes else end())
+
+    @asynccontextmanager
+    async def implicit_transaction(self) -> AsyncIterator[Callable[[], Awaitable[None]]]:
+        """Around the statements of one Query. It gives the means to begin a hidden block, which ends with it."""
+        transaction = self._transaction
+
+        async def begin() -> None:
+            if not transaction.in_block:
+                transaction.move(Event.HIDE)
+                await self._link.ask(Own(b"BEGIN"))
+
+        try:
+            yield begin
+            if transaction.hidden or transaction.pipeline is Pipeline.WORKING:
+                await self.commit()
+        except (SqlError, Failure):
+            if transaction.hidden:
+                await self._link.roll_back()
+            raise

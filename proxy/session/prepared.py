@@ -1,0 +1,193 @@
+"""The session's prepared statements and portals, as PostgreSQL has them.
+
+A name must never stand for one statement here and for another upstream. So a statement counts as there only once
+PostgreSQL has confirmed it, or within its own pipeline, where a failure skips whatever uses it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Literal
+
+from proxy.monitor import Limit
+from proxy.parsing.compiler import Administrative, Sql
+from proxy.session.judge.plan import Plan
+from proxy.session.memory import OVERHEAD_BYTES, Memory
+from proxy.session.relay import pending
+from proxy.session.relay.link import Link
+from proxy.session.relay.pending import Outcome, Pending
+from proxy.session.transaction import Transaction
+from proxy.wire import frontend
+
+CONFIRMED = -1
+
+
+class Prepared:
+    __slots__ = ("_size", "_statements", "administrative", "name", "parts", "pipeline", "plan")
+
+    def __init__(
+        self,
+        statements: "Statements",
+        name: bytes,
+        parts: Sequence[Sql],
+        plan: Plan | None,
+        size: int,
+        administrative: Administrative | None = None,
+    ) -> None:
+        self.name, self.parts, self.plan, self.administrative = name, parts, plan, administrative
+        self.pipeline = CONFIRMED
+        """Until PostgreSQL has confirmed it, how many Syncs came before its Parse."""
+        self._statements, self._size = statements, size + OVERHEAD_BYTES
+        statements.memory.charge(self._size)
+
+    def __del__(self) -> None:
+        # A portal keeps its statement after Close.
+        self._statements.memory.charge(-self._size)
+
+    def judged(self, plan: Plan) -> Plan:
+        self.plan = plan
+        return plan
+
+    def parsing(self, source: bytes) -> Pending:
+        outline = self.plan.outline if self.plan else None
+        return Pending(pending.PARSED, partial(self._statements.parsed, self), outline, source)
+
+
+@dataclass(slots=True)
+class OwnPortal:
+    """A portal whose statement the proxy runs itself, or whose rows it rewrites."""
+
+    prepared: Prepared
+    formats: tuple[int, ...] = ()
+    rows: list[bytes] | None = None
+    """What is left to send, once it has run."""
+
+
+@dataclass(slots=True, eq=False)
+class Statements:
+    """A method that ends in -ing gives what is pending for a message. Those that return True follow the gate's."""
+
+    _transaction: Transaction
+    _link: Link
+    memory: Memory
+    latest: dict[bytes, Prepared] = field(default_factory=dict)
+    """As they will be if everything sent so far succeeds."""
+    confirmed: dict[bytes, Prepared] = field(default_factory=dict)
+    portals: dict[bytes, Prepared] = field(default_factory=dict)
+    """Bound, and not yet executed."""
+    own_portals: dict[bytes, OwnPortal] = field(default_factory=dict)
+    types: set[int] = field(default_factory=set)
+    """The parameter types that are known to be the account's own."""
+    _lost: set[bytes] = field(default_factory=set)
+    """Portals of which an error has made us lose track. They are closed before ROLLBACK TO lets anything run again."""
+
+    @property
+    def full(self) -> Limit | None:
+        return self.memory.reached(len(self.portals) + len(self.own_portals) + len(self._lost))
+
+    def check_room(self) -> None:
+        if limit := self.full:
+            raise self.memory.refusal(limit)
+
+    def expect(self, prepared: Prepared) -> Literal[True]:
+        """If the name is taken, the Parse fails and skips whatever follows it up to Sync."""
+        prepared.pipeline = self._transaction.syncs
+        self.latest[prepared.name] = prepared
+        return True
+
+    def add(self, prepared: Prepared) -> None:
+        self.latest[prepared.name] = self.confirmed[prepared.name] = prepared
+
+    def parsed(self, prepared: Prepared, outcome: Outcome) -> None:
+        name = prepared.name
+        if outcome is Outcome.DONE:
+            prepared.pipeline = CONFIRMED
+            self.confirmed[name] = prepared
+            return
+        if outcome is Outcome.FAILED and not name:
+            self.confirmed.pop(name, None)
+        if self.latest.get(name) is prepared:
+            del self.latest[name]
+            if name in self.confirmed:
+                self.add(self.confirmed[name])
+
+    def remove(self, name: bytes, outcome: Outcome = Outcome.DONE) -> None:
+        removed = self.confirmed.pop(name, None) if outcome is Outcome.DONE else None
+        if removed is not None and self.latest.get(name) is removed:
+            del self.latest[name]
+
+    def remove_named(self) -> None:
+        for name in [name for name in self.confirmed if name]:
+            self.remove(name)
+
+    async def end_unnamed(self) -> None:
+        """A Query does this, even one that never reaches PostgreSQL."""
+        if b"" in self.confirmed:
+            self.remove(b"")
+            await self._link.close(frontend.STATEMENT, b"")
+
+    def binding(self, portal: bytes, plan: Plan) -> Pending:
+        ends = pending.BOUND_FOR_LATER if plan.borrows else pending.BOUND
+        return Pending(ends, partial(self._bound, portal), plan.outline)
+
+    def bind(self, portal: bytes, prepared: Prepared | OwnPortal) -> Literal[True]:
+        self.end_portal(portal)
+        if isinstance(prepared, Prepared):
+            self.portals[portal] = prepared
+        else:
+            self.own_portals[portal] = prepared
+        return True
+
+    def executing(self, portal: bytes, plan: Plan) -> Pending:
+        return Pending(
+            pending.EXECUTED, partial(self._executed, portal, plan), plan.outline, None, plan.executed.reads_rows
+        )
+
+    def closing(self, kind: int, name: bytes) -> Pending:
+        if kind == frontend.STATEMENT:
+            return Pending(pending.CLOSED, partial(self.remove, name))
+        closed = partial(self._closed, name) if name in self.portals else None
+        self.end_portal(name)
+        return Pending(pending.CLOSED, closed)
+
+    def syncing(self) -> Pending:
+        return Pending(pending.SYNCED, self.synced) if self.portals or self.own_portals or self._lost else pending.SYNC
+
+    def synced(self, _: Outcome = Outcome.DONE) -> None:
+        if not self._transaction.in_block and not self._link.replies.pending:
+            self._end_portals()
+
+    def end_portal(self, portal: bytes) -> Literal[True]:
+        self.portals.pop(portal, None)
+        self.own_portals.pop(portal, None)
+        return True
+
+    async def close_lost(self) -> None:
+        while self._lost:
+            self.end_portal(portal := self._lost.pop())
+            await self._link.close(frontend.PORTAL, portal)
+
+    def clear(self) -> None:
+        """The session has ended. Its texts may be huge, so they don't wait for the garbage collector."""
+        self.latest.clear()
+        self.confirmed.clear()
+        self._end_portals()
+        self.memory.expect(0)
+
+    def _bound(self, portal: bytes, outcome: Outcome) -> None:
+        (self._lost.discard if outcome is Outcome.DONE else self._lost.add)(portal)
+
+    def _executed(self, portal: bytes, plan: Plan, outcome: Outcome) -> None:
+        if outcome is Outcome.SKIPPED:
+            self._lost.add(portal)
+        elif plan.transactional:
+            self._transaction.ran(plan.effects, done=outcome is Outcome.DONE)
+
+    def _closed(self, portal: bytes, outcome: Outcome) -> None:
+        if outcome is not Outcome.DONE:
+            self._lost.add(portal)
+
+    def _end_portals(self) -> None:
+        self._lost.clear()
+        self.portals.clear()
+        self.own_portals.clear()

@@ -1,0 +1,54 @@
+"""Making a change of policy hold for what a session already has open.
+
+PostgreSQL checks rights against caches that it updates only when it takes a new lock, has checked a cursor's only when
+that was opened, and keeps plans that were made on the old ones.
+"""
+
+from policy.model import Account
+from policy.privileges import IN_SCHEMA, ObjectType, Privilege
+from policy.revocation import narrows, takes_away
+from proxy.session.identity import Identity
+from proxy.session.judge.lookups import Lookups
+from proxy.session.relay.link import OWN_NAME, Link, Own
+from proxy.session.transaction import Transaction
+
+_CURSORS = Own(b"SELECT pg_catalog.convert_to(name, 'UTF8'), is_holdable FROM pg_catalog.pg_cursors")
+"""Opening a relation by name also makes the backend update its caches."""
+_LOCKS = Own(b"SELECT * FROM rolegate_catalog.own_locks()")
+
+
+class Revocation:
+    def __init__(self, transaction: Transaction, link: Link, identity: Identity, lookups: Lookups) -> None:
+        self.closed: set[str] = set()
+        """The cursors and portals that the last revocation closed."""
+        self._transaction = transaction
+        self._link = link
+        self._identity = identity
+        self._lookups = lookups
+        self._earlier = {identity.actor.account}
+        """The versions on whose rights something may have been opened."""
+
+    async def catch_up(self) -> None:
+        """The identity must be fresh."""
+        account, in_force = self._identity.actor.account, self._identity.in_force
+        wider = [each for each in self._earlier if narrows(each, account)]
+        with self._transaction.catching_up():
+            if wider or self._transaction.open:
+                rows = await self._link.ask(_CURSORS, *[Own(b"DISCARD PLANS")] * bool(wider))
+                cursors = {(name or b"").decode(): held == b"\1" for name, held in rows if name != OWN_NAME}
+                if wider and cursors and await self._concerns_cursors(wider, account, any(cursors.values())):
+                    self.closed = set(cursors)
+                    await self._link.ask(Own(b"CLOSE ALL"))
+        self._earlier = {account} if in_force else {account, *self._earlier}
+
+    async def _concerns_cursors(self, wider: list[Account], account: Account, held: bool) -> bool:
+        """Unless it is held, a cursor keeps a lock on all that it reads, even through a view or a function."""
+        locks = {int.from_bytes(oid or b""): rows == b"\1" for oid, rows in await self._link.ask(_LOCKS)}
+        contents = await self._lookups.committed(self._identity.reachable_databases())
+        used = []
+        for each in contents:
+            if each.type is ObjectType.FUNCTION:
+                used.append((Privilege.EXECUTE, each))
+            elif each.type in IN_SCHEMA and (held or each.oid in locks):
+                used += [(Privilege.SELECT, each), *[(Privilege.UPDATE, each)] * locks.get(each.oid, False)]
+        return any(takes_away(before, account, self._identity.actor.user, used) for before in wider)

@@ -1,1 +1,0 @@
-"""The careful path: statements that must wait for the pipeline, for the catalog or for the policy store."""

@@ -1,0 +1,114 @@
+"""Running one statement with the rights of the owner of what it alters. proxy/wall/sql/borrowing.sql is the other half.
+
+The rights are taken on and given back within one client message, so nothing of the client's runs in between.
+"""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
+from dataclasses import dataclass, replace
+
+from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
+from policy.sql import Effect
+from proxy.session.gate import Gate
+from proxy.session.identity import Identity
+from proxy.session.judge.cache import Known
+from proxy.session.judge.judge import Judge
+from proxy.session.judge.plan import Plan
+from proxy.session.judge.qualification import qualified
+from proxy.session.relay.link import Ended, Failure, Link, Own
+from proxy.session.relay.pending import EXECUTED, Pending
+from proxy.session.transaction import Event, Transaction
+from proxy.wire import frontend
+
+_SET = b"SELECT pg_catalog.set_config($1, $2, $3)"
+_SNAPSHOT = Own(
+    b"SELECT pg_catalog.current_setting('transaction_isolation'), pg_catalog.pg_current_xact_id_if_assigned()"
+)
+_SAFE_PATH = "pg_catalog, pg_temp"
+"""Before PostgreSQL 17, maintenance runs the owner's code on the caller's path."""
+
+
+@dataclass(slots=True, eq=False)
+class Borrowing:
+    _key: bytes
+    _transaction: Transaction
+    _link: Link
+    _gate: Gate
+    _identity: Identity
+    _judge: Judge
+
+    async def run(self, plan: Plan, portal: bytes) -> bytes:
+        """Run it in `portal`, and return its closing tag. A transaction that this begins is left open."""
+        (part,) = plan.parts
+        form = part.statement.borrowing
+        assert form is not None
+        # What commits by itself must be alone in its transaction, so the settings around it must last longer.
+        local = not form.standalone or self._transaction.open
+        if local:
+            self._transaction.sent(Event.WORK)
+        async with nullcontext() if form.maintenance else self._holding_ddl(local):
+            plan, known = await self._judge_afresh(plan)
+            translation = qualified(part, known) if plan.borrows else part.translation
+            text = translation.text.encode(self._identity.codec)
+            outline = replace(plan.outline, parts=[replace(part, translation=translation)], translated=True)
+            settings = {"search_path": _SAFE_PATH} if form.maintenance else {}
+            async with self._elevated(plan, settings, local) if plan.borrows else nullcontext():
+                await self._link.rebind(portal, text)
+                return await self._gate.run(frontend.execute(portal), Pending(EXECUTED, None, outline), plan)
+
+    async def _judge_afresh(self, plan: Plan) -> tuple[Plan, Known]:
+        """PostgreSQL won't check it again, so nothing cached will do, and nor will an old snapshot alone."""
+        self._transaction.invalidate(Effect.SETTINGS)
+        ((isolation, writing),) = await self._link.ask(_SNAPSHOT)
+        while True:
+            await self._gate.confirm(frontend.EXECUTE, None)
+            known: Known = {}
+            plan = await self._judge.again(plan.parts, known)
+            if plan.borrows and isolation in (b"repeatable read", b"serializable"):
+                # PostgreSQL will use this transaction's changes with others' newer ones, which no snapshot shows.
+                if writing is not None:
+                    message = f"a {isolation.decode()} transaction that has written can't alter another role's table"
+                    hint = "Use READ COMMITTED, or a transaction of its own."
+                    raise SqlError(FEATURE_NOT_SUPPORTED, message, hint=hint)
+                if not await self._judge.lookups.are_current(known):
+                    message = "could not serialize access due to concurrent DDL"
+                    raise SqlError("40001", message, hint="Run the transaction again.")
+            if self._transaction.admits(frontend.EXECUTE, plan, slow=True):
+                return plan, known
+
+    @asynccontextmanager
+    async def _holding_ddl(self, local: bool) -> AsyncIterator[None]:
+        """No other DDL of the account's commits meanwhile. A transaction keeps the lock until it ends."""
+        async with nullcontext() if local else self._undone_by(self._call("hold_ddl", b"unlock")):
+            await self._link.ask(self._call("hold_ddl", b"transaction" if local else b"session"))
+            yield
+
+    @asynccontextmanager
+    async def _elevated(self, plan: Plan, settings: dict[str, str], local: bool) -> AsyncIterator[None]:
+        undoing = self._assignments({name: self._identity.upstream[name] for name in ("role", *settings)}, local)
+        with self._transaction.borrowed(plan, alone=not local):
+            async with nullcontext() if local else self._undone_by(*undoing):
+                await self._link.ask(*self._assignments(settings, local), self._call("borrow", bytes([local])))
+                yield
+            # If anything has failed, the rollback gives the rights back.
+            if local:
+                await self._link.ask(*undoing)
+
+    @asynccontextmanager
+    async def _undone_by(self, *statements: Own) -> AsyncIterator[None]:
+        """For what outlasts a transaction. A session in which it can't be undone must end."""
+        try:
+            yield
+        finally:
+            try:
+                await self._gate.commit()
+                await self._link.ask(*statements)
+            except (Failure, SqlError):
+                raise Ended(SqlError("57P01", "terminating connection: could not give borrowed rights back")) from None
+
+    def _call(self, procedure: str, argument: bytes) -> Own:
+        return Own(f"CALL rolegate.{procedure}($1, $2)".encode(), (self._key, argument))
+
+    def _assignments(self, settings: dict[str, str], local: bool) -> list[Own]:
+        codec = self._identity.codec
+        return [Own(_SET, (name.encode(), value.encode(codec), bytes([local]))) for name, value in settings.items()]

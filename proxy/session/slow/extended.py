@@ -1,0 +1,132 @@
+"""Parse, Bind, Execute and Sync, where the fast path would not take them. No reply is pending when these begin."""
+
+from dataclasses import dataclass
+
+from policy.admin import columns
+from policy.errors import FEATURE_NOT_SUPPORTED, SYNTAX_ERROR, SqlError
+from proxy.parsing.compiler import Administrative, Script
+from proxy.session.gate import Gate
+from proxy.session.identity import Identity
+from proxy.session.judge.judge import Judge
+from proxy.session.judge.plan import Plan
+from proxy.session.prepared import OwnPortal, Prepared, Statements
+from proxy.session.relay.link import Link, Own
+from proxy.session.relay.pending import CONTINUATION
+from proxy.session.slow.administration import Administration
+from proxy.session.slow.runner import Runner
+from proxy.session.transaction import Event, Transaction
+from proxy.wire import backend, frontend
+
+
+@dataclass(slots=True, eq=False)
+class Extended:
+    _transaction: Transaction
+    _link: Link
+    _gate: Gate
+    _identity: Identity
+    _judge: Judge
+    _statements: Statements
+    _runner: Runner
+    _administration: Administration
+
+    async def parse(self, frame: bytes) -> None:
+        name, text, types = frontend.read_parse(frame)
+        await self._check_new_name(name)
+        await self._check_types(types)
+        verdict = await self._judge.judge(text)
+        if isinstance(verdict, Script) or (isinstance(verdict, Plan) and len(verdict.parts) > 1):
+            raise SqlError(SYNTAX_ERROR, "cannot insert multiple commands into a prepared statement")
+        if isinstance(verdict, Administrative):
+            prepared, sent = Prepared(self._statements, name, (), None, len(text), verdict), _stand_in(verdict)
+        else:
+            prepared, sent = Prepared(self._statements, name, verdict.parts, verdict, len(text)), verdict.text_for(text)
+        await self._gate.send(frontend.parse(name, sent, types), prepared.parsing(text), await self._plan(prepared))
+        self._statements.expect(prepared)
+
+    async def bind(self, frame: bytes) -> None:
+        (portal, name), statements = frontend.read_bind(frame), self._statements
+        await self._check_new_name(portal)
+        await self._check_name(name)
+        prepared = statements.latest.get(name)
+        if prepared is None:
+            shown = name.decode(self._identity.codec, "replace")
+            missing = f'prepared statement "{shown}"' if name else "unnamed prepared statement"
+            raise SqlError("26000", f"{missing} does not exist")
+        own = prepared.administrative and OwnPortal(prepared, frontend.read_result_formats(frame))
+        plan = await self._plan(prepared)
+        await self._gate.send(frame, statements.binding(portal, plan), plan)
+        statements.bind(portal, own or prepared)
+
+    async def execute(self, frame: bytes) -> None:
+        name, statements = frontend.read_execute(frame), self._statements
+        await self._check_name(name)
+        prepared, own = statements.portals.get(name), statements.own_portals.get(name)
+        if own is not None and own.prepared.administrative:
+            return await self._execute_own(name, own, own.prepared.administrative, frontend.read_row_limit(frame))
+        if prepared is None:
+            return await self._gate.send(
+                frame, own.prepared.plan.executed if own and own.prepared.plan else CONTINUATION
+            )
+        if prepared.plan and prepared.plan.borrows:
+            await self._link.expect_portal(name)
+        plan = await self._plan(prepared)
+        # Until the gate has let it run, the portal must not pass for one that goes on.
+        if plan.awaited or (self._transaction.changes and plan.transactional):
+            self._link.replies.write(await self._runner.run(frame, statements.executing(name, plan), plan, name))
+        else:
+            await self._gate.send(frame, statements.executing(name, plan), plan)
+        statements.end_portal(name)
+        if plan.executed.reads_rows:
+            statements.bind(name, OwnPortal(prepared))
+        return None
+
+    async def sync(self, frame: bytes) -> None:
+        await self._gate.commit()
+        self._statements.synced()
+        self._link.replies.write(backend.ready(self._transaction.status))
+
+    async def _check_new_name(self, name: bytes) -> None:
+        if name:
+            self._statements.check_room()
+            await self._check_name(name)
+
+    async def _check_name(self, name: bytes) -> None:
+        """PostgreSQL converts a name before it looks it up, so the same bytes could come to mean another."""
+        if not name.isascii():
+            await self._identity.refresh()
+            if self._identity.encoding != "UTF8":
+                message = "a statement's or portal's name must be ASCII, unless client_encoding is UTF8"
+                raise SqlError(FEATURE_NOT_SUPPORTED, message)
+
+    async def _check_types(self, types: bytes) -> None:
+        """PostgreSQL takes any type's OID for a parameter, and a neighbour's would show its labels or columns."""
+        if unchecked := frontend.own_types(types) - self._statements.types:
+            listed = ",".join(map(str, unchecked)).encode()
+            await self._link.ask(Own(b"SELECT rolegate_catalog.check_parameter_types('{%b}')" % listed))
+            self._statements.types.update(unchecked)
+
+    async def _plan(self, prepared: Prepared) -> Plan:
+        context = await self._identity.refresh()
+        if prepared.plan is not None and prepared.plan.stamp is context.stamp:
+            return prepared.plan
+        return prepared.judged(await self._judge.afresh(prepared.parts))
+
+    async def _execute_own(self, name: bytes, portal: OwnPortal, own: Administrative, limit: int) -> None:
+        await self._link.expect_portal(name)
+        self._transaction.sent(Event.WORK)
+        if portal.rows is None:
+            rows = await self._administration.run(own)
+            portal.rows = [backend.data_row(row, portal.formats, self._identity.codec) for row in rows]
+        elif not columns(own.statement):
+            raise SqlError("55000", f'portal "{name.decode(self._identity.codec, "replace")}" cannot be run')
+        sent = portal.rows[: limit or None]
+        del portal.rows[: len(sent)]
+        suspended = limit and len(sent) == limit
+        end = backend.PORTAL_SUSPENDED_MESSAGE if suspended else backend.command_complete(own.statement.tag)
+        self._link.replies.write(b"".join(sent) + end)
+
+
+def _stand_in(own: Administrative) -> bytes:
+    """What PostgreSQL prepares, binds and describes in place of a statement of Rolegate's. It is never executed."""
+    described = [f'NULL::pg_catalog.{column.type} AS "{column.name}"' for column in columns(own.statement)]
+    return f"SELECT {', '.join(described)} WHERE false".encode() if described else b"SET LOCAL rolegate.nothing = ''"

@@ -1,0 +1,80 @@
+"""Seeing one SQL statement through, where the session must know how it went before it does anything else."""
+
+from dataclasses import dataclass, replace
+
+from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
+from policy.sql import Effect
+from proxy.parsing.compiler import Sql
+from proxy.session.gate import Gate
+from proxy.session.identity import Identity
+from proxy.session.judge.judge import Judge
+from proxy.session.judge.plan import Plan
+from proxy.session.prepared import Prepared, Statements
+from proxy.session.relay.pending import Pending
+from proxy.session.slow.borrowing import Borrowing
+from proxy.session.transaction import CONTROL, Transaction
+from proxy.wire import frontend
+
+_NOT_BY_EXECUTE = CONTROL | Effect.PREPARE | Effect.DEALLOCATE | Effect.EXECUTE | Effect.DISCARD_ALL | Effect.COPY_IN
+
+
+@dataclass(slots=True, eq=False)
+class Runner:
+    _transaction: Transaction
+    _gate: Gate
+    _identity: Identity
+    _judge: Judge
+    _statements: Statements
+    _borrowing: Borrowing
+
+    async def run(self, frame: bytes, pending: Pending, plan: Plan, portal: bytes, muted: bytes | None = None) -> bytes:
+        """Returns the closing tag, which the client has yet to be given. A borrowed statement is bound to `portal`."""
+        if Effect.ROLLBACK_TO in plan.effects:
+            await self._statements.close_lost()
+        elif self._transaction.failed:
+            pass  # PostgreSQL refuses all but the way out.
+        elif plan.borrows:
+            return await self._borrowing.run(plan, portal)
+        elif Effect.EXECUTE in plan.effects:
+            plan = await self._with_prepared(plan.parts[0])
+        elif Effect.PREPARE in plan.effects:
+            self._statements.check_room()
+        tag = await self._gate.run(frame, pending, plan, muted)
+        if plan.parts:
+            self._follow(plan.parts[0])
+        return tag
+
+    async def _with_prepared(self, executing: Sql) -> Plan:
+        name = executing.statement.prepared_name
+        prepared = self._statements.confirmed.get(_key(name))
+        if prepared is None:
+            raise SqlError("26000", f'prepared statement "{name}" does not exist')
+        refusal = SqlError(FEATURE_NOT_SUPPORTED, f'prepared statement "{name}" can only be run through the protocol')
+        if prepared.administrative or any(part.statement.effects & _NOT_BY_EXECUTE for part in prepared.parts):
+            raise refusal
+        plan = await self._judge.afresh((executing, *prepared.parts))
+        if plan.borrows:
+            raise refusal
+        return plan
+
+    def _follow(self, done: Sql) -> None:
+        statement, statements, changes = done.statement, self._statements, self._transaction.changes
+        effects = statement.effects
+        if changes and Effect.ROLLBACK_TO in effects:
+            self._transaction.journal(changes.rolled_back_to(statement.savepoint_name))
+        elif changes and Effect.SAVEPOINT in effects:
+            (changes.release if done.releases else changes.savepoint)(statement.savepoint_name)
+        elif Effect.PREPARE in effects:
+            part = replace(done, statement=replace(statement, command="EXECUTE", effects=statement.prepared_effects))
+            statements.add(Prepared(statements, _key(statement.prepared_name), (part,), None, len(done.source.text)))
+        elif Effect.DISCARD_ALL in effects:
+            statements.remove_named()
+            self._identity.discarded()
+        elif Effect.DEALLOCATE in effects and statement.prepared_name is None:
+            statements.remove_named()
+        elif Effect.DEALLOCATE in effects:
+            statements.remove(_key(statement.prepared_name))
+
+
+def _key(name: str | None) -> bytes:
+    return (name or "").encode()[: frontend.NAME_BYTES]
