@@ -231,7 +231,7 @@ class Transaction:
         try:
             yield
         except BaseException:
-            self.behind = True
+            self.forget(policy=True)
             raise
         self.fast = None if self.changes or self.behind else self.context
 

@@ -55,8 +55,8 @@ BEGIN
         SELECT xmax FROM pg_class WHERE (tableoid, oid) = (class, object)
         UNION ALL SELECT xmax FROM pg_proc WHERE (tableoid, oid) = (class, object)
         UNION ALL SELECT xmax FROM pg_type WHERE (tableoid, oid) = (class, object)
-        UNION ALL SELECT xmax FROM rolegate.rule WHERE database_id = s.database_id AND rule.privilege IN ('ALL', may_drop.privilege)
-            AND rolegate_wall.has_rights_of(subject, grantee)) AS seen (xmax);
+        UNION ALL SELECT xmax FROM rolegate.rule WHERE database_id = s.database_id AND rule.privilege = 'INDEX'
+            AND may_drop.privilege = 'INDEX' AND rolegate_wall.has_rights_of(subject, grantee)) AS seen (xmax);
     RETURN rolegate_wall.has_rights_of(subject, CASE class
             WHEN 'pg_namespace'::regclass THEN rolegate_wall.owner_role(s.owner_id, s.database_id)
             ELSE rolegate_wall.owner_of(class, object) END)

@@ -53,10 +53,10 @@ END $$;
 CREATE FUNCTION rolegate_wall.holds(subject name, database bigint, privileges text[]) RETURNS boolean
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN EXISTS (
-        SELECT FROM rolegate.rule r
-        WHERE r.database_id = database AND r.object_key IS NULL AND r.object_type = 'DATABASE'
-          AND r.privilege = ANY (privileges || 'ALL'::text) AND rolegate_wall.has_rights_of(subject, r.grantee));
+    PERFORM rolegate_wall.check_current(r.xmax) FROM rolegate.rule r
+    WHERE r.database_id = database AND r.object_key IS NULL AND r.object_type = 'DATABASE'
+      AND r.privilege = ANY (privileges || 'ALL'::text) AND rolegate_wall.has_rights_of(subject, r.grantee);
+    RETURN FOUND;
 END $$;
 
 -- The role that owns what `actor` creates, and the upstream role whose rights must allow it.

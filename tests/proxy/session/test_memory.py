@@ -1,0 +1,112 @@
+"""What a session can make a worker hold is bounded. Each limit has its error and its metric."""
+
+import psycopg
+import pytest
+
+from proxy.session.relay.cutter import FIELD_BYTES
+from tests.support import wire as w
+from tests.support.gate import Gate
+from tests.support.refusals import denied, refused_upstream
+from tests.support.waiting import eventually
+
+CUT = "... (cut by Rolegate)"
+TEXT = f"SELECT 1 -- {'x' * 10_000}"
+
+
+@pytest.fixture(scope="module")
+def gate(cluster):
+    with Gate(cluster, "--workers", "1", "--max-prepared-bytes", "100kB", "--max-statement-bytes", "1MB") as gate:
+        yield gate
+
+
+@pytest.fixture
+def shop(new_tenant, gate):
+    return new_tenant(gate)
+
+
+def reached(shop, limit):
+    return shop.gate.metrics().total("rolegate_limits_reached_total", account=shop.name, limit=limit)
+
+
+def prepare_until_refused(client, messages=lambda number: w.parse(TEXT, f"s{number}")):
+    for number in range(50):
+        client.send(messages(number), w.SYNC)
+        if states := w.sqlstates(client.until()):
+            return number, states
+    return None
+
+
+@pytest.mark.parametrize("length", [FIELD_BYTES // 2, 3_000_000])
+def test_a_large_error_is_cut_between_characters_and_keeps_its_other_fields(shop, length):
+    with refused_upstream(sqlstate="22023") as caught:
+        shop.admin.execute(
+            f"DO $$BEGIN RAISE SQLSTATE '22023' USING MESSAGE = 'x' || repeat('é', {length}), HINT = 'h'; END$$"
+        )
+    assert caught.value.diag.message_primary == "x" + "é" * (FIELD_BYTES // 2 - 1) + CUT
+    assert caught.value.diag.message_hint == "h"
+    assert shop.admin.execute("SELECT 1").fetchone() == (1,)
+    assert reached(shop, "reply_size") == 1
+
+
+def test_large_notices_are_cut_and_what_follows_them_arrives(shop):
+    notices = []
+    shop.admin.add_notice_handler(lambda notice: notices.append(notice.message_primary))
+    sizes = (2_000_000, FIELD_BYTES, 2_000_000, 5)
+    raising = "".join(f"RAISE NOTICE '%', repeat('x', {size});" for size in sizes)
+    shop.admin.execute(f"DO $$BEGIN {raising} END$$")
+    assert notices == ["x" * min(size, FIELD_BYTES) + CUT * (size > FIELD_BYTES) for size in sizes]
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "EXPLAIN VERBOSE SELECT repeat('x', 17000000)",
+        "DO $$BEGIN EXECUTE 'SET search_path = ' || repeat('a, ', 30000) || 'a'; END$$; SELECT 1",
+    ],
+)
+def test_a_reply_that_must_be_read_whole_ends_the_session_if_it_is_too_large(shop, statement):
+    with denied(sqlstate="54000"):
+        shop.admin.execute(statement)
+    assert shop.admin.closed
+    assert reached(shop, "reply_size") == 1
+
+
+def test_a_sessions_prepared_statements_are_capped_and_closing_one_makes_room(shop, wire):
+    client = wire()
+    assert prepare_until_refused(client) == (10, ["54000"])
+    assert w.sqlstates(client.ask("PREPARE more AS SELECT 1")) == ["54000"]
+    assert reached(shop, "prepared_statements") == 2
+    client.send(w.bind(statement="s0"), w.execute(), w.run("DEALLOCATE s1"), w.parse(TEXT, "more"), w.SYNC)
+    assert w.sqlstates(client.until()) == []
+
+
+def test_a_portal_counts_with_the_statement_that_it_keeps(shop, wire):
+    client = wire()
+    client.ask("BEGIN")
+    assert prepare_until_refused(client, lambda n: w.parse(f"{TEXT} {n}") + w.bind(portal=f"p{n}")) == (9, ["54000"])
+
+
+def test_an_accounts_sessions_share_a_cap_that_others_do_not(shop, wire, new_tenant):
+    clients = [wire() for _ in range(4)]
+    assert [prepare_until_refused(client)[1] for client in clients] == [["54000"]] * 3 + [["53200"]]
+    assert reached(shop, "account_memory") == 1
+    new_tenant(shop.gate).admin.execute(TEXT, prepare=True)
+    clients[0].socket.close()
+    eventually(lambda: not w.sqlstates(clients[3].ask("PREPARE more AS SELECT 1")))
+
+
+def test_long_statements_count_while_they_arrive(shop, wire):
+    long = w.query(f"SELECT 1 -- {'x' * 900_000}")
+    slow, other = wire(), wire()
+    slow.send(long[:-1])
+    eventually(lambda: other.send(long) or w.sqlstates(other.until()) == ["53200"])
+    slow.send(long[-1:])
+    assert w.first_values(slow.until()) == [b"1"]
+    other.send(long)
+    assert w.first_values(other.until()) == [b"1"]
+
+
+def test_a_statement_that_is_too_long_is_counted(shop):
+    with pytest.raises(psycopg.errors.ProgramLimitExceeded):
+        shop.admin.execute(f"SELECT 1 -- {'x' * 2_000_000}")
+    assert reached(shop, "statement_size") == 1
