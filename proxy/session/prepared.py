@@ -22,27 +22,23 @@ from proxy.wire import frontend
 CONFIRMED = -1
 
 
+@dataclass(slots=True, eq=False)
 class Prepared:
-    __slots__ = ("_size", "_statements", "administrative", "name", "parts", "pipeline", "plan")
+    _statements: "Statements"
+    name: bytes
+    parts: Sequence[Sql]
+    plan: Plan | None
+    _length: int
+    administrative: Administrative | None = None
+    pipeline: int = CONFIRMED
+    """Until PostgreSQL has confirmed it, how many Syncs came before its Parse."""
 
-    def __init__(
-        self,
-        statements: "Statements",
-        name: bytes,
-        parts: Sequence[Sql],
-        plan: Plan | None,
-        size: int,
-        administrative: Administrative | None = None,
-    ) -> None:
-        self.name, self.parts, self.plan, self.administrative = name, parts, plan, administrative
-        self.pipeline = CONFIRMED
-        """Until PostgreSQL has confirmed it, how many Syncs came before its Parse."""
-        self._statements, self._size = statements, size + OVERHEAD_BYTES
-        statements.memory.charge(self._size)
+    def __post_init__(self) -> None:
+        self._statements.memory.charge(self._length + OVERHEAD_BYTES)
 
     def __del__(self) -> None:
         # A portal keeps its statement after Close.
-        self._statements.memory.charge(-self._size)
+        self._statements.memory.charge(-self._length - OVERHEAD_BYTES)
 
     def judged(self, plan: Plan) -> Plan:
         self.plan = plan

@@ -21,13 +21,8 @@ from proxy.session.relay.replies import Replies
 from proxy.session.relay.requests import WHOLE_BYTES, Requests
 from proxy.session.revocation import Revocation
 from proxy.session.services import Services
-from proxy.session.slow.administration import Administration
-from proxy.session.slow.borrowing import Borrowing
 from proxy.session.slow.dispatch import SlowPath
-from proxy.session.slow.extended import Extended
 from proxy.session.slow.journal import Journal
-from proxy.session.slow.runner import Runner
-from proxy.session.slow.simple import Simple
 from proxy.session.transaction import Phase, Transaction
 from proxy.session.wording import Wording
 from proxy.wire.frontend import BIND, CLOSE, DESCRIBE, EXECUTE, PARSE, QUERY, SYNC
@@ -41,7 +36,8 @@ _GOODBYE_SECONDS = 1.0
 
 class Session:
     def __init__(self, services: Services, admission: Admission, ended: Callable[["Session"], None]) -> None:
-        self._services = services
+        self.services = services
+        self.address = admission.address
         self._admission = admission
         self._ended = ended
         self._client = client = admission.client
@@ -53,28 +49,23 @@ class Session:
         self._ddl_version: int | None = None
         self._client_full = False
 
-        self._transaction = transaction = Transaction(self._invalidated)
-        self._replies = replies = Replies(upstream.transport, transaction, client.write, self)
-        self._link = link = Link(upstream.transport, replies, transaction, upstream.pid)
-        self.identity = identity = Identity(services, transaction, link, admission)
-        self._statements = statements = Statements(transaction, link, services.memory(admission.actor.account))
-        self._judge = judge = Judge(services, transaction, link, identity, admission.address)
-        parameters = Parameters(identity, upstream.parameters)
-        revocation = Revocation(transaction, link, identity, judge.lookups)
-        journal = Journal(services, transaction, link, identity, judge.lookups, admission.address)
-        self._gate = gate = Gate(transaction, link, identity, judge, revocation, journal)
-        self.reword = Wording(services, identity, judge, parameters, revocation).reword
-
-        core = transaction, link, gate, identity, judge
-        runner = Runner(transaction, gate, identity, judge, statements, Borrowing(services.store.session_key, *core))
-        administration = Administration(services, transaction, link, identity, judge, journal, admission.address)
-        simple = Simple(*core, statements, parameters, runner, administration)
-        extended = Extended(*core, statements, runner, administration)
-        self.slowly = SlowPath(services, *core, statements, parameters, simple, extended).handle
-        fast = FastPath(transaction, replies, gate, identity, judge, statements)
+        self.transaction = transaction = Transaction(self._invalidated)
+        self._replies: Replies = Replies(upstream.transport, transaction, client.write, self)
+        self.link: Link = Link(upstream.transport, self._replies, transaction, upstream.pid)
+        self.identity: Identity = Identity(services, transaction, self.link, admission)
+        core = transaction, self.link, self.identity
+        self.parameters: Parameters = Parameters(self.identity, upstream.parameters)
+        self.statements: Statements = Statements(transaction, self.link, services.memory(admission.actor.account))
+        self.judge: Judge = Judge(services, *core, self.address)
+        self.journal: Journal = Journal(services, *core, self.judge.lookups, self.address)
+        revocation = Revocation(*core, self.judge.lookups)
+        self.gate: Gate = Gate(*core, self.judge, revocation, self.journal)
+        self.reword = Wording(services, self.identity, self.judge, self.parameters, revocation).reword
+        self.slowly = SlowPath(self).handle
+        fast = FastPath(transaction, self._replies, self.gate, self.identity, self.judge, self.statements)
         handlers = {QUERY: fast.query, PARSE: fast.parse, BIND: fast.bind, DESCRIBE: fast.describe}
         handlers |= {EXECUTE: fast.execute, CLOSE: fast.close, SYNC: fast.sync}
-        self._requests = Requests(client, transaction, link, services.store.lease, handlers, fast.run, self)
+        self._requests = Requests(client, transaction, self.link, services.store.lease, handlers, fast.run, self)
 
     def start(self) -> None:
         self._client.set_protocol(self._requests)
@@ -88,31 +79,28 @@ class Session:
             self._requests.data_received(self._admission.pending)
 
     def record(self) -> SessionRecord:
-        actor, transaction = self.identity.actor, self._transaction
+        actor, transaction = self.identity.actor, self.transaction
         account = actor.account
         waiting = "idle in transaction (aborted)" if transaction.failed else "idle in transaction"
-        activity = (
-            "active" if self._replies.pending or self._requests.task else waiting if transaction.in_block else "idle"
-        )
+        busy = self._replies.pending or self._requests.task
+        activity = "active" if busy else waiting if transaction.in_block else "idle"
         user, role = account.users[actor.user].name, account.roles[actor.primary].name
-        database, address = account.databases[actor.database].name, self._admission.address
-        return SessionRecord(
-            self._upstream.pid, user, role, actor.secondary, database, address, self._started, activity
-        )
+        database, pid = account.databases[actor.database].name, self.link.pid
+        return SessionRecord(pid, user, role, actor.secondary, database, self.address, self._started, activity)
 
     def policy_changed(self) -> None:
-        self._transaction.forget(policy=True)
+        self.transaction.forget(policy=True)
         self._check_eviction()
 
     def _check_eviction(self) -> None:
         actor = self.identity.actor
-        if reason := eviction(self._services.store.accounts.get(actor.account.id), actor.user, actor.database):
+        if reason := eviction(self.services.store.accounts.get(actor.account.id), actor.user, actor.database):
             self.end(reason)
 
     async def cancel(self) -> None:
         """Cancel the running statement. The next one waits, so that a slow cancel can't hit it."""
         if self._requests.task:
-            self._link.cancel()
+            self.link.cancel()
         if self._replies.pending and not self._over:
             self._requests.hold()
             try:
@@ -129,7 +117,7 @@ class Session:
         """End the session now. Whatever is running is cancelled, and rolled back."""
         if self._over:
             return
-        if self._transaction.phase is Phase.COMMITTING:
+        if self.transaction.phase is Phase.COMMITTING:
             # Its own change may be what ends it, and the client should hear that the change was made.
             self._put_off = self._put_off or error or UPSTREAM_LOST
             return
@@ -137,19 +125,19 @@ class Session:
         replies, upstream = self._replies, self._upstream
         if error is not None and replies.between_messages:
             replies.write(error_response(error, "FATAL", self.identity.codec))
-        reusable = error is None and self._at_rest() and self._gate.reusable and not replies.lost
+        reusable = error is None and self._at_rest() and self.gate.reusable and not replies.lost
         self._requests.stop()
         replies.mute()
         if replies.pending and not replies.lost:
-            self._services.in_background(upstream.cancel())
+            self.services.in_background(upstream.cancel())
             upstream.close()
         elif reusable:
             upstream.release()
         else:
             upstream.terminate()
         replies.abandon()
-        self._link.cancel()
-        self._statements.clear()
+        self.link.cancel()
+        self.statements.clear()
         if self._client.get_write_buffer_size():
             asyncio.get_running_loop().call_later(_LAST_WORDS_SECONDS, self._client.abort)
         self._client.close()
@@ -157,23 +145,23 @@ class Session:
         self._ended(self)
 
     def expect(self, length: int) -> SqlError | None:
-        memory = self._statements.memory
-        if length > self._services.settings.max_statement_bytes + WHOLE_BYTES:
-            return self._judge.too_long(length)
+        memory = self.statements.memory
+        if length > self.services.settings.max_statement_bytes + WHOLE_BYTES:
+            return self.judge.too_long(length)
         if limit := memory.reached(None):
             return memory.refusal(limit)
         memory.expect(length)
         return None
 
     def attended(self) -> None:
-        self._statements.memory.expect(0)
+        self.statements.memory.expect(0)
         if self._put_off:
             self.end(self._put_off)
         elif self._leaving:
             self._check_idle()
 
     def reply_too_large(self) -> None:
-        self._services.recorder.limit_reached(self.identity.actor.account.name, Limit.REPLY_SIZE)
+        self.services.recorder.limit_reached(self.identity.actor.account.name, Limit.REPLY_SIZE)
         self.end(SqlError("54000", "terminating connection because a query plan or a setting is too large"))
 
     def copy_began(self) -> None:
@@ -190,7 +178,7 @@ class Session:
     def client_left(self, violation: SqlError | None) -> None:
         """The client has sent its last message. Those before it are answered first."""
         if self._replies.pending and not self._requests.task and not self._over:
-            self._link.when_drained(lambda: self.end(violation))
+            self.link.when_drained(lambda: self.end(violation))
         else:
             self.end(violation)
 
@@ -200,14 +188,13 @@ class Session:
         if not said_goodbye:
             self.end(None)
         elif self._requests.task:
-            asyncio.get_running_loop().call_later(_GOODBYE_SECONDS, self._link.stop_work)
+            asyncio.get_running_loop().call_later(_GOODBYE_SECONDS, self.link.stop_work)
 
     def upstream_lost(self) -> None:
         self.end(None if self._replies.fatal else UPSTREAM_LOST)
 
     def _at_rest(self) -> bool:
-        requests = self._requests
-        return self._replies.at_rest and not requests.task and requests.between_messages
+        return self._replies.at_rest and not self._requests.task and self._requests.between_messages
 
     def _invalidated(self, effects: Effect) -> None:
         self.identity.invalidated(effects)
@@ -220,10 +207,10 @@ class Session:
         version, self._ddl_version = self._ddl_version, None
         if version is not None:
             # Other workers hear of the DDL from PostgreSQL, a moment later.
-            store, account = self._services.store, self.identity.actor.account.id
-            self._services.caches.drop(account)
+            store, account = self.services.store, self.identity.actor.account.id
+            self.services.caches.drop(account)
             if (latest := store.accounts.get(account)) and latest.version != version:
-                self._services.in_background(store.after_ddl(account, version))
+                self.services.in_background(store.after_ddl(account, version))
         if self._leaving:
             asyncio.get_running_loop().call_soon(self._check_idle)
 

@@ -47,9 +47,9 @@ class Sessions:
 
     def stop(self, pid: int, reason: SqlError, limit: Limit) -> bool:
         """End the session on a backend for its excess, if this worker has it."""
-        session = next((each for each in self._all() if each.record().pid == pid), None)
+        session = next((each for each in self._all() if each.link.pid == pid), None)
         if session is not None:
-            self._services.recorder.session_stopped(session.identity.actor, session.record().address, limit)
+            self._services.recorder.session_stopped(session.identity.actor, session.address, limit)
             session.end(reason)
         return session is not None
 

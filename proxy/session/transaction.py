@@ -4,7 +4,7 @@ Only this class changes that state. An event that the tables below don't allow r
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from enum import StrEnum, auto
 from typing import TYPE_CHECKING
 
@@ -214,10 +214,8 @@ class Transaction:
             self._lent_to = plan
             yield
 
-    @contextmanager
-    def committing(self) -> Iterator[None]:
-        with self._in(Phase.COMMITTING):
-            yield
+    def committing(self) -> AbstractContextManager[None]:
+        return self._in(Phase.COMMITTING)
 
     def forget(self, *, policy: bool = False) -> None:
         """Something outside the session has changed."""

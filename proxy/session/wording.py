@@ -16,11 +16,11 @@ from proxy.parsing.pool import INLINE_BYTES
 from proxy.session.identity import Identity
 from proxy.session.judge.judge import Judge
 from proxy.session.parameters import Parameters
-from proxy.session.relay.cutter import FIELD_BYTES
 from proxy.session.relay.pending import Audience, Pending
 from proxy.session.revocation import Revocation
 from proxy.session.services import Services
 from proxy.wire import backend
+from proxy.wire.cutter import FIELD_BYTES
 from proxy.wire.frontend import pack_values
 from proxy.wire.messages import build_fields, error_response, message, parse_fields
 

@@ -161,7 +161,7 @@ class Judge:
         names, changes = self._identity.names(), self._transaction.changes
         if changes and not self._transaction.failed and _NAMES_ROLES.search(source):
             names = replace(names, account=replace(names.account, roles=await changes.roles()))
-        return await self.lookups.consult_slowly(partial(self._compile, source, names), known)
+        return await self.lookups.consult(partial(self._compile, source, names), known)
 
     async def _compile(self, source: str, names: NameMap, catalog: Catalog) -> Compiled:
         parsers = self._services.parsers

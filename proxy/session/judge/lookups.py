@@ -24,19 +24,13 @@ class Lookups:
     _link: Link
     _identity: Identity
 
-    async def consult(self, rule: Callable[[Catalog], T], known: Known) -> T:
+    async def consult(self, rule: Callable[[Catalog], T | Awaitable[T]], known: Known) -> T:
         """Run a rule until it has all of its answers. They are added to `known`."""
-
-        async def attempt(catalog: Catalog) -> T:
-            return rule(catalog)
-
-        return await self.consult_slowly(attempt, known)
-
-    async def consult_slowly(self, rule: Callable[[Catalog], Awaitable[T]], known: Known) -> T:
         while True:
             catalog = Catalog(known)
             try:
-                result = await rule(catalog)
+                outcome = rule(catalog)
+                result: T = await outcome if isinstance(outcome, Awaitable) else outcome
                 if not catalog.missing:
                     return result
             except SqlError as error:

@@ -8,8 +8,7 @@ from policy.sql.shape import literals, segments
 from policy.sql.stencil import MASK, Stencil
 from proxy.monitor import Tally
 from proxy.parsing.compiler import INVALIDATING, Sql
-from proxy.session.judge.outline import Outline
-from proxy.session.relay.pending import EXECUTED, PARSED, QUERIED, SYNCED, Pending
+from proxy.session.relay.pending import EXECUTED, PARSED, QUERIED, SYNCED, Outline, Pending
 from proxy.session.transaction import CONTROL
 from proxy.wire import frontend
 
@@ -19,29 +18,6 @@ _AWAITED = (
 
 
 class Plan:
-    __slots__ = (
-        "awaited",
-        "bare",
-        "borrows",
-        "decisions",
-        "effects",
-        "executed",
-        "outline",
-        "parsed",
-        "parts",
-        "plain",
-        "queried",
-        "ran",
-        "resolutions",
-        "separable",
-        "stamp",
-        "stencils",
-        "tallies",
-        "template",
-        "text",
-        "transactional",
-    )
-
     def __init__(
         self,
         parts: Sequence[Sql],

@@ -4,16 +4,14 @@ It answers in order. Each message is ended by one kind of reply, or by an error.
 it skips everything up to the next Sync.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from typing import TYPE_CHECKING
 
+from policy.sql import Effect
+from proxy.parsing.compiler import Sql
 from proxy.session.transaction import Event
 from proxy.wire import backend
-
-if TYPE_CHECKING:
-    from proxy.session.judge.outline import Outline
 
 # The replies that end each kind of message. A 0 or a 1 only tells two kinds apart.
 PARSED = frozenset({backend.PARSE_COMPLETE})
@@ -53,10 +51,22 @@ class Audience(Enum):
 
 
 @dataclass(slots=True)
+class Outline:
+    """As much of a plan as the wording of replies needs. The plan itself would make a cycle, and keep a huge text."""
+
+    parts: Sequence[Sql]
+    effects: Effect
+    procedural: bool
+    translated: bool
+    other_literals: bool = False
+    """The text that was sent may have had other literals than `parts`."""
+
+
+@dataclass(slots=True)
 class Pending:
     ends: frozenset[int]
     on_outcome: Callable[[Outcome], None] | None = None
-    outline: "Outline | None" = None
+    outline: Outline | None = None
     source: bytes | None = None
     """The client's text, where the plan was made for another text of the same shape."""
     reads_rows: bool = False

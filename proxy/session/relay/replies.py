@@ -5,37 +5,20 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
-from proxy.session.relay.cutter import FIELD_BYTES, Cutter
 from proxy.session.relay.pending import NOTHING, PARSED, SYNCS, Audience, Outcome, Pending
-from proxy.session.relay.rows import skip_rows
 from proxy.session.transaction import SYNCED, Block, Event, Transaction
-from proxy.wire.backend import (
-    COMMAND_COMPLETE,
-    COPY_DATA,
-    COPY_IN,
-    DATA_ROW,
-    EMPTY_QUERY,
-    ERROR,
-    FAILED,
-    FUNCTION_RESULT,
-    IDLE,
-    IN_BLOCK,
-    NOTICE,
-    NOTIFICATION,
-    PARAMETER_STATUS,
-    PORTAL_SUSPENDED,
-    READY,
-    read_row,
-    ready,
-)
+from proxy.wire import backend
+from proxy.wire.backend import COPY_DATA, DATA_ROW, ERROR, IDLE, NOTICE, NOTIFICATION, PARAMETER_STATUS, READY
+from proxy.wire.cutter import FIELD_BYTES, Cutter
 from proxy.wire.frontend import read_header
+from proxy.wire.rows import skip_rows
 
-_INSPECTED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, COPY_IN})
+_INSPECTED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, backend.COPY_IN})
 _EVENTFUL = _INSPECTED | {READY}
-_STATUSES = {IDLE: Event.IDLE, IN_BLOCK: Event.IN_BLOCK, FAILED: Event.IN_FAILED_BLOCK}
-_ENDINGS = {ready(IDLE): Block.NONE, ready(IN_BLOCK): Block.OPEN}
+_STATUSES = {IDLE: Event.IDLE, backend.IN_BLOCK: Event.IN_BLOCK, backend.FAILED: Event.IN_FAILED_BLOCK}
+_ENDINGS = {backend.ready(IDLE): Block.NONE, backend.ready(backend.IN_BLOCK): Block.OPEN}
 _REWORDED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, DATA_ROW})
-_CLOSING = frozenset({COMMAND_COMPLETE, EMPTY_QUERY, PORTAL_SUSPENDED})
+_CLOSING = frozenset({backend.COMMAND_COMPLETE, backend.EMPTY_QUERY, backend.PORTAL_SUSPENDED})
 LARGEST_READ_WHOLE = 16 * 1024 * 1024
 
 # PostgreSQL writes 8 kB at a time. In a long result it is cheaper to let a few pieces gather than to wake for each.
@@ -184,7 +167,7 @@ class Replies(asyncio.Protocol):
             if (kind == DATA_ROW or kind == COPY_DATA) and not head.reads_rows:  # noqa: SIM109 (a tuple is slower)
                 at = stop if end - stop < 256 else skip_rows(data, at, stop)
                 continue
-            if stop > end and kind != FUNCTION_RESULT:
+            if stop > end and kind != backend.FUNCTION_RESULT:
                 wanted = length + 1
                 break
             if head.exchange or head.reads_rows or kind in _INSPECTED:
@@ -248,7 +231,7 @@ class Replies(asyncio.Protocol):
 
     def _inspect(self, kind: int, frame: bytes, head: Pending) -> bytes | Awaitable[bytes]:
         exchange = head.exchange
-        if kind == COPY_IN:
+        if kind == backend.COPY_IN:
             self.copying = True
             self._listener.copy_began()
         if exchange is not None and kind not in (NOTIFICATION, PARAMETER_STATUS, ERROR):
@@ -262,7 +245,7 @@ class Replies(asyncio.Protocol):
                     return b""
             elif exchange.audience is not Audience.CLIENT:
                 if kind == DATA_ROW:
-                    exchange.rows.append(read_row(frame))
+                    exchange.rows.append(backend.read_row(frame))
                 return b""
         if kind not in _REWORDED:
             return frame

@@ -9,37 +9,22 @@ from typing import Protocol
 from policy.errors import SqlError
 from proxy.session.judge.cache import LARGEST_TEXT
 from proxy.session.relay.link import Ended, Link
-from proxy.session.relay.rows import skip_rows
 from proxy.session.transaction import SKIPPING, Transaction
-from proxy.wire.frontend import (
-    BIND,
-    COPY_DATA,
-    COPY_DONE,
-    COPY_FAIL,
-    FLUSH,
-    FLUSH_MESSAGE,
-    FUNCTION_CALL,
-    LENGTH_LIMITS,
-    PARSE,
-    QUERY,
-    SYNC,
-    SYNC_MESSAGE,
-    TERMINATE,
-    TERMINATE_MESSAGE,
-    Violation,
-    describe_portal,
-    execute,
-    read_header,
-)
+from proxy.wire import frontend
+from proxy.wire.frontend import BIND, COPY_DATA, FLUSH, LENGTH_LIMITS, PARSE, QUERY, SYNC, Violation, read_header
+from proxy.wire.rows import skip_rows
 
 log = logging.getLogger(__name__)
 
 WHOLE_BYTES = 64 * 1024
 """A Bind or a FunctionCall is judged by this much of its start, and the rest streams through."""
 _BACKLOG_BYTES = 256 * 1024
-_STREAMED = frozenset({BIND, FUNCTION_CALL})
-_COPYING = frozenset({COPY_DATA, COPY_DONE, COPY_FAIL})
-_RUN_ENDINGS = (execute(b"") + SYNC_MESSAGE, describe_portal(b"") + execute(b"") + SYNC_MESSAGE)
+_STREAMED = frozenset({BIND, frontend.FUNCTION_CALL})
+_COPYING = frozenset({COPY_DATA, frontend.COPY_DONE, frontend.COPY_FAIL})
+_RUN_ENDINGS = (
+    frontend.execute(b"") + frontend.SYNC_MESSAGE,
+    frontend.describe_portal(b"") + frontend.execute(b"") + frontend.SYNC_MESSAGE,
+)
 """What drivers send behind a Bind, to run the unnamed portal to its end."""
 
 Slow = Coroutine[None, None, bool]
@@ -130,7 +115,7 @@ class Requests(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._gone = True
-        self._handler.client_lost(self._over or self._held.endswith(TERMINATE_MESSAGE))
+        self._handler.client_lost(self._over or self._held.endswith(frontend.TERMINATE_MESSAGE))
 
     def _blocked(self) -> bool:
         return bool(self._holds or (self.task and not self._replies.copying))
@@ -229,12 +214,12 @@ class Requests(asyncio.Protocol):
         """A message during COPY or after an error, or one that has no fast handler."""
         replies = self._replies
         self._dropping = True
-        if kind == TERMINATE:
+        if kind == frontend.TERMINATE:
             self.stop()
         elif kind in _COPYING:
             if replies.copying:
                 replies.end_copy()
-                self._link.stream(frame + FLUSH_MESSAGE)
+                self._link.stream(frame + frontend.FLUSH_MESSAGE)
         elif replies.copying:
             # PostgreSQL ignores these two during COPY. Held back, they can't be answered if the COPY fails first.
             if kind not in (SYNC, FLUSH):

@@ -1,27 +1,8 @@
 """Carrying out the statements that are Rolegate's own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from policy.admin import (
-    AdminStatement,
-    Change,
-    CommentOnExtension,
-    ConfirmOwner,
-    CreateExtension,
-    CreateSchema,
-    DropExtension,
-    ExplainPrivileges,
-    Immediate,
-    RenameSchema,
-    SessionStatement,
-    SetRole,
-    SetSecondaryRole,
-    Show,
-    Use,
-    confirmed_owner,
-    immediate_demands,
-    schema_owner,
-)
+from policy import admin
 from policy.admin.statements import Drop
 from policy.decision import Denied
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
@@ -30,28 +11,17 @@ from policy.sql import Effect
 from proxy.adopt.restitution import check_dropping
 from proxy.naming import upstream_schema
 from proxy.parsing.compiler import Administrative, shifted
-from proxy.session.identity import Choice, Identity
-from proxy.session.judge.judge import Judge
-from proxy.session.relay.link import Link, Own
+from proxy.session.identity import Choice
+from proxy.session.relay.link import Own
 from proxy.session.relay.pending import Audience
-from proxy.session.services import Services
 from proxy.session.slow.extensions import Extensions
-from proxy.session.slow.journal import Journal, acting_in
+from proxy.session.slow.journal import acting_in
 from proxy.session.slow.reports import Reports, Rows
-from proxy.session.transaction import Transaction
+from proxy.session.slow.stage import Stage
 from proxy.wire.messages import notice_response
 
 
-@dataclass(slots=True, eq=False)
-class Administration:
-    _services: Services
-    _transaction: Transaction
-    _link: Link
-    _identity: Identity
-    _judge: Judge
-    _journal: Journal
-    _address: str
-
+class Administration(Stage):
     async def run(self, administrative: Administrative) -> Rows:
         if self._transaction.failed:
             raise SqlError("25P02", "current transaction is aborted, commands ignored until end of transaction block")
@@ -60,50 +30,49 @@ class Administration:
         try:
             rows = await self._carry_out(statement)
         except SqlError as error:
-            if isinstance(statement, SessionStatement) and self._transaction.changes:
+            if isinstance(statement, admin.SessionStatement) and self._transaction.changes:
                 error.detail = "The roles and databases that this transaction creates or grants count from its COMMIT."
             missing = error.missing if isinstance(error, Denied) else ()
             self._judge.refusal(error, statement.tag, statement.redacted, missing)
             raise shifted(error, administrative.offset) from None
         recorder.tally(actor.account.name, "allow", statement.tag).count += 1
         if recorder.audits_allowed:
-            recorder.allowed(actor, self._address, statement.tag, statement.redacted)
+            recorder.allowed(actor, self._session.address, statement.tag, statement.redacted)
         return rows
 
-    async def _carry_out(self, statement: AdminStatement) -> Rows:
-        reports = Reports(self._services.store, self._identity, self._judge, self._journal)
+    async def _carry_out(self, statement: admin.AdminStatement) -> Rows:
         match statement:
-            case Show():
-                return await reports.show(statement)
-            case ExplainPrivileges():
-                return await reports.explain(statement)
-            case Change():
+            case admin.Show():
+                return await Reports(self._session).show(statement)
+            case admin.ExplainPrivileges():
+                return await Reports(self._session).explain(statement)
+            case admin.Change():
                 for notice in await self._journal.add(statement):
                     self._link.replies.write(notice_response(notice, self._identity.codec))
                 if isinstance(statement, Drop) and statement.accounts_named:
                     await check_dropping(self._services.store, statement.accounts_named)
-            case SessionStatement():
+            case admin.SessionStatement():
                 await self._identity.choose(self._choice(statement))
-                if not isinstance(statement, Use):
+                if not isinstance(statement, admin.Use):
                     self._services.recorder.role_switched(self._identity.actor.account.name)
-            case Immediate():
+            case admin.Immediate():
                 await self._run_upstream(statement)
             case _:
                 raise SqlError(FEATURE_NOT_SUPPORTED, f"{statement.tag} is not supported")
         return ()
 
-    def _choice(self, statement: SessionStatement) -> Choice:
+    def _choice(self, statement: admin.SessionStatement) -> Choice:
         actor, choice = self._identity.actor, self._identity.choice
         match statement:
-            case SetRole(name=None):
+            case admin.SetRole(name=None):
                 primary = self._identity.login.primary
                 held = holds(actor.account, actor.user, primary)
                 return Choice(primary if held else actor.account.public_role, False, actor.database, statement.local)
-            case SetRole(name=str(name)):
+            case admin.SetRole(name=str(name)):
                 return Choice(switch_role(actor, name).primary, False, actor.database, statement.local)
-            case SetSecondaryRole():
+            case admin.SetSecondaryRole():
                 return replace(choice, secondary=statement.all)
-            case Use():
+            case admin.Use():
                 database = find_database(actor.account, statement.database)
                 if self._services.store.naming.upstream_database(database) != self._identity.upstream_database:
                     raise SqlError(
@@ -114,36 +83,40 @@ class Administration:
                 return replace(choice, database=database.id)
         raise SqlError(FEATURE_NOT_SUPPORTED, f"{statement.tag} is not supported")
 
-    async def _run_upstream(self, statement: Immediate) -> None:
+    async def _run_upstream(self, statement: admin.Immediate) -> None:
         """The functions that do the work check the second wall's copy of the policy for themselves."""
         actor = self._identity.actor
-        demands = await self._judge.lookups.consult(lambda catalog: immediate_demands(statement, actor, catalog), {})
+        demands = await self._judge.lookups.consult(
+            lambda catalog: admin.immediate_demands(statement, actor, catalog), {}
+        )
         await self._judge.require(demands)
         calls = await self._calls(statement)
         self._transaction.invalidate(Effect.DDL)
         await self._link.ask(*calls, audience=Audience.PROXY_WITH_NOTICES)
 
-    async def _calls(self, statement: Immediate) -> list[Own]:
-        extensions = Extensions(self._services.store, self._link, self._identity)
+    async def _calls(self, statement: admin.Immediate) -> list[Own]:
+        extensions = Extensions(self._session)
         match statement:
-            case CreateSchema(name, if_not_exists):
-                owner = schema_owner(statement, acting_in(await self._journal.draft(), self._identity.actor))
+            case admin.CreateSchema(name, if_not_exists):
+                owner = admin.schema_owner(statement, acting_in(await self._journal.draft(), self._identity.actor))
                 self._will_exist(name)
                 return [self._call("create_schema", name, if_not_exists, owner)]
-            case RenameSchema(name, new_name):
+            case admin.RenameSchema(name, new_name):
                 self._will_exist(new_name)
                 return [self._call("rename_schema", name, new_name)]
-            case ConfirmOwner(kind, schema, name):
+            case admin.ConfirmOwner(kind, schema, name):
                 return [
-                    self._call("confirm_owner", kind, schema, name, confirmed_owner(statement, self._identity.actor))
+                    self._call(
+                        "confirm_owner", kind, schema, name, admin.confirmed_owner(statement, self._identity.actor)
+                    )
                 ]
-            case CommentOnExtension(name, comment):
+            case admin.CommentOnExtension(name, comment):
                 await extensions.entrust()
                 return [self._call("comment_on_extension", name, comment)]
-            case CreateExtension(name, if_not_exists, schema, cascade):
+            case admin.CreateExtension(name, if_not_exists, schema, cascade):
                 await extensions.stage(self._call("missing_extensions", name, schema, cascade))
                 return [self._call("create_extension", name, schema, if_not_exists, cascade)]
-            case DropExtension(names, if_exists, cascade):
+            case admin.DropExtension(names, if_exists, cascade):
                 await extensions.entrust()
                 in_block = self._transaction.in_block
                 return [self._call("drop_extension", name, if_exists, cascade, in_block) for name in names]

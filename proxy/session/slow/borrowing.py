@@ -5,19 +5,17 @@ The rights are taken on and given back within one client message, so nothing of 
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.sql import Effect
-from proxy.session.gate import Gate
-from proxy.session.identity import Identity
 from proxy.session.judge.cache import Known
-from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
 from proxy.session.judge.qualification import qualified
-from proxy.session.relay.link import Ended, Failure, Link, Own
+from proxy.session.relay.link import Ended, Failure, Own
 from proxy.session.relay.pending import EXECUTED, Pending
-from proxy.session.transaction import Event, Transaction
+from proxy.session.slow.stage import Stage
+from proxy.session.transaction import Event
 from proxy.wire import frontend
 
 _SET = b"SELECT pg_catalog.set_config($1, $2, $3)"
@@ -28,15 +26,7 @@ _SAFE_PATH = "pg_catalog, pg_temp"
 """Before PostgreSQL 17, maintenance runs the owner's code on the caller's path."""
 
 
-@dataclass(slots=True, eq=False)
-class Borrowing:
-    _key: bytes
-    _transaction: Transaction
-    _link: Link
-    _gate: Gate
-    _identity: Identity
-    _judge: Judge
-
+class Borrowing(Stage):
     async def run(self, plan: Plan, portal: bytes) -> bytes:
         """Run it in `portal`, and return its closing tag. A transaction that this begins is left open."""
         (part,) = plan.parts
@@ -107,7 +97,7 @@ class Borrowing:
                 raise Ended(SqlError("57P01", "terminating connection: could not give borrowed rights back")) from None
 
     def _call(self, procedure: str, argument: bytes) -> Own:
-        return Own(f"CALL rolegate.{procedure}($1, $2)".encode(), (self._key, argument))
+        return Own(f"CALL rolegate.{procedure}($1, $2)".encode(), (self._services.store.session_key, argument))
 
     def _assignments(self, settings: dict[str, str], local: bool) -> list[Own]:
         codec = self._identity.codec

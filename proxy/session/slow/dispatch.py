@@ -1,42 +1,24 @@
 """The way into the slow path: wait for the pipeline, hand the message on, and turn a refusal into an error."""
 
-from dataclasses import dataclass
-
 from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
 from policy.model import Placement
-from proxy.session.gate import Gate
-from proxy.session.identity import Identity
-from proxy.session.judge.judge import Judge
-from proxy.session.parameters import Parameters
-from proxy.session.prepared import Statements
-from proxy.session.relay.link import Failure, Link
+from proxy.session.relay.link import Failure
 from proxy.session.relay.pending import QUERIED, Pending
-from proxy.session.services import Services
 from proxy.session.slow.extended import Extended
 from proxy.session.slow.simple import Simple
-from proxy.session.transaction import SKIPPING, Transaction
+from proxy.session.slow.stage import Stage
+from proxy.session.transaction import SKIPPING
 from proxy.wire import backend, frontend
 from proxy.wire.frontend import BIND, EXECUTE, FUNCTION_CALL, PARSE, QUERY, SYNC, Violation
 from proxy.wire.messages import error_response
 
+_EXTENDED = {PARSE: Extended.parse, BIND: Extended.bind, EXECUTE: Extended.execute, SYNC: Extended.sync}
 _FUNCTION_CALL = "FUNCTION CALL"
 _EVEN_IF_ABORTED = ("22021", "26000", "42601")
 """PostgreSQL decodes a text, parses it, and finds a Bind's statement before it looks at the transaction's state."""
 
 
-@dataclass(slots=True, eq=False)
-class SlowPath:
-    _services: Services
-    _transaction: Transaction
-    _link: Link
-    _gate: Gate
-    _identity: Identity
-    _judge: Judge
-    _statements: Statements
-    _parameters: Parameters
-    _simple: Simple
-    _extended: Extended
-
+class SlowPath(Stage):
     async def handle(self, frame: bytes, refusal: SqlError | None = None) -> bool:
         """Returns whether the message went upstream, so that the rest of a streamed one must follow."""
         await self._link.drain()
@@ -47,14 +29,11 @@ class SlowPath:
             if refusal is not None:
                 raise refusal
             if kind == QUERY:
-                self._link.replies.write(await self._simple.query(frame))
+                self._link.replies.write(await Simple(self._session).query(frame))
             elif kind == FUNCTION_CALL:
                 await self._call_function(frame)
             else:
-                extended = self._extended
-                await {PARSE: extended.parse, BIND: extended.bind, EXECUTE: extended.execute, SYNC: extended.sync}[
-                    kind
-                ](frame)
+                await _EXTENDED[kind](Extended(self._session), frame)
             return True
         except Violation:
             raise

@@ -1,34 +1,20 @@
 """Parse, Bind, Execute and Sync, where the fast path would not take them. No reply is pending when these begin."""
 
-from dataclasses import dataclass
-
 from policy.admin import columns
 from policy.errors import FEATURE_NOT_SUPPORTED, SYNTAX_ERROR, SqlError
 from proxy.parsing.compiler import Administrative, Script
-from proxy.session.gate import Gate
-from proxy.session.identity import Identity
-from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
-from proxy.session.prepared import OwnPortal, Prepared, Statements
-from proxy.session.relay.link import Link, Own
+from proxy.session.prepared import OwnPortal, Prepared
+from proxy.session.relay.link import Own
 from proxy.session.relay.pending import CONTINUATION
 from proxy.session.slow.administration import Administration
 from proxy.session.slow.runner import Runner
-from proxy.session.transaction import Event, Transaction
+from proxy.session.slow.stage import Stage
+from proxy.session.transaction import Event
 from proxy.wire import backend, frontend
 
 
-@dataclass(slots=True, eq=False)
-class Extended:
-    _transaction: Transaction
-    _link: Link
-    _gate: Gate
-    _identity: Identity
-    _judge: Judge
-    _statements: Statements
-    _runner: Runner
-    _administration: Administration
-
+class Extended(Stage):
     async def parse(self, frame: bytes) -> None:
         name, text, types = frontend.read_parse(frame)
         await self._check_new_name(name)
@@ -72,7 +58,9 @@ class Extended:
         plan = await self._plan(prepared)
         # Until the gate has let it run, the portal must not pass for one that goes on.
         if plan.awaited or (self._transaction.changes and plan.transactional):
-            self._link.replies.write(await self._runner.run(frame, statements.executing(name, plan), plan, name))
+            self._link.replies.write(
+                await Runner(self._session).run(frame, statements.executing(name, plan), plan, name)
+            )
         else:
             await self._gate.send(frame, statements.executing(name, plan), plan)
         statements.end_portal(name)
@@ -115,7 +103,7 @@ class Extended:
         await self._link.expect_portal(name)
         self._transaction.sent(Event.WORK)
         if portal.rows is None:
-            rows = await self._administration.run(own)
+            rows = await Administration(self._session).run(own)
             portal.rows = [backend.data_row(row, portal.formats, self._identity.codec) for row in rows]
         elif not columns(own.statement):
             raise SqlError("55000", f'portal "{name.decode(self._identity.codec, "replace")}" cannot be run')

@@ -1,55 +1,34 @@
 """Gathering what SHOW and EXPLAIN PRIVILEGES report on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from policy.admin import (
-    Change,
-    ExplainPrivileges,
-    Extras,
-    Scope,
-    Show,
-    ShowAccounts,
-    ShowDenials,
-    ShowSessions,
-    ShowSuggestedGrants,
-    explain,
-    explain_admin,
-    show,
-)
+from policy import admin
 from policy.errors import SYNTAX_ERROR, SqlError
 from policy.model import Actor, fold
 from policy.records import DenialRecord, SessionRecord
 from proxy.parsing.compiler import Script, Sql, shifted
-from proxy.session.identity import Identity
 from proxy.session.judge.cache import Known
-from proxy.session.judge.judge import Judge
 from proxy.session.services import DENIALS, SESSIONS
-from proxy.session.slow.journal import Journal, acting_in
-from proxy.store import Store
+from proxy.session.slow.journal import acting_in
+from proxy.session.slow.stage import Stage
 
 Rows = Sequence[Sequence[object]]
 
 
-@dataclass(slots=True, eq=False)
-class Reports:
-    _store: Store
-    _identity: Identity
-    _judge: Judge
-    _journal: Journal
-
-    async def show(self, statement: Show) -> Rows:
+class Reports(Stage):
+    async def show(self, statement: admin.Show) -> Rows:
         """A transaction is shown its own changes."""
-        names = [fold(each.name) for each in self._store.accounts.values() if isinstance(statement, ShowAccounts)]
-        draft = await self._journal.draft(tuple(names))
+        listed = self._services.store.accounts.values() if isinstance(statement, admin.ShowAccounts) else ()
+        draft = await self._journal.draft(tuple(fold(each.name) for each in listed))
         actor = acting_in(draft, self._identity.actor)
         extras = await self._extras(statement, actor)
-        scope = Scope(actor, accounts=draft.accounts, pending=tuple(draft.tasks))
+        scope = admin.Scope(actor, accounts=draft.accounts, pending=tuple(draft.tasks))
         return await self._judge.lookups.consult(
-            lambda catalog: show(statement, replace(scope, catalog=catalog), extras), {}
+            lambda catalog: admin.show(statement, replace(scope, catalog=catalog), extras), {}
         )
 
-    async def explain(self, statement: ExplainPrivileges) -> Rows:
+    async def explain(self, statement: admin.ExplainPrivileges) -> Rows:
         known: Known = {}
         try:
             compiled = await self._judge.compile(statement.statement, known)
@@ -59,21 +38,21 @@ class Reports:
         if isinstance(compiled, Script):
             raise SqlError(SYNTAX_ERROR, "EXPLAIN PRIVILEGES takes one statement")
         if isinstance(compiled, Sql):
-            return explain(actor, (await self._judge.resolve(compiled, known)).demands)
+            return admin.explain(actor, (await self._judge.resolve(compiled, known)).demands)
         inner = compiled.statement
-        draft = await self._journal.draft(inner.accounts_named if isinstance(inner, Change) else ())
+        draft = await self._journal.draft(inner.accounts_named if isinstance(inner, admin.Change) else ())
         return await self._judge.lookups.consult(
-            lambda catalog: explain_admin(inner, Scope(actor, catalog, draft.accounts)), known
+            lambda catalog: admin.explain_admin(inner, admin.Scope(actor, catalog, draft.accounts)), known
         )
 
-    async def _extras(self, statement: Show, actor: Actor) -> Extras:
+    async def _extras(self, statement: admin.Show, actor: Actor) -> admin.Extras:
         question = {"account": actor.account.id}
-        if isinstance(statement, ShowSessions):
-            answers = await self._store.peers.ask(SESSIONS, question)
-            return Extras(sessions=[SessionRecord(**each) for answer in answers for each in answer["records"]])
-        if isinstance(statement, ShowDenials):
-            answers = await self._store.peers.ask(DENIALS, question)
-            return Extras(denials=[DenialRecord(**each) for answer in answers for each in answer["records"]])
-        if isinstance(statement, ShowSuggestedGrants) and (user := actor.account.user_named(statement.user)):
-            return Extras(observations=await self._store.observations.fetch(actor.account.id, user.id))
-        return Extras()
+        if isinstance(statement, admin.ShowSessions):
+            answers = await self._services.store.peers.ask(SESSIONS, question)
+            return admin.Extras(sessions=[SessionRecord(**each) for answer in answers for each in answer["records"]])
+        if isinstance(statement, admin.ShowDenials):
+            answers = await self._services.store.peers.ask(DENIALS, question)
+            return admin.Extras(denials=[DenialRecord(**each) for answer in answers for each in answer["records"]])
+        if isinstance(statement, admin.ShowSuggestedGrants) and (user := actor.account.user_named(statement.user)):
+            return admin.Extras(observations=await self._services.store.observations.fetch(actor.account.id, user.id))
+        return admin.Extras()

@@ -1,32 +1,22 @@
 """Seeing one SQL statement through, where the session must know how it went before it does anything else."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.sql import Effect
 from proxy.parsing.compiler import Sql
-from proxy.session.gate import Gate
-from proxy.session.identity import Identity
-from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
-from proxy.session.prepared import Prepared, Statements
+from proxy.session.prepared import Prepared
 from proxy.session.relay.pending import Pending
 from proxy.session.slow.borrowing import Borrowing
-from proxy.session.transaction import CONTROL, Transaction
+from proxy.session.slow.stage import Stage
+from proxy.session.transaction import CONTROL
 from proxy.wire import frontend
 
 _NOT_BY_EXECUTE = CONTROL | Effect.PREPARE | Effect.DEALLOCATE | Effect.EXECUTE | Effect.DISCARD_ALL | Effect.COPY_IN
 
 
-@dataclass(slots=True, eq=False)
-class Runner:
-    _transaction: Transaction
-    _gate: Gate
-    _identity: Identity
-    _judge: Judge
-    _statements: Statements
-    _borrowing: Borrowing
-
+class Runner(Stage):
     async def run(self, frame: bytes, pending: Pending, plan: Plan, portal: bytes, muted: bytes | None = None) -> bytes:
         """Returns the closing tag, which the client has yet to be given. A borrowed statement is bound to `portal`."""
         if Effect.ROLLBACK_TO in plan.effects:
@@ -34,7 +24,7 @@ class Runner:
         elif self._transaction.failed:
             pass  # PostgreSQL refuses all but the way out.
         elif plan.borrows:
-            return await self._borrowing.run(plan, portal)
+            return await Borrowing(self._session).run(plan, portal)
         elif Effect.EXECUTE in plan.effects:
             plan = await self._with_prepared(plan.parts[0])
         elif Effect.PREPARE in plan.effects:

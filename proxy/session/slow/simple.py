@@ -5,22 +5,16 @@ transaction statements among them get the answers that they would have had.
 """
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
 
 from policy.admin import Change, columns
 from policy.errors import Notice, SqlError
 from policy.sql import Effect
 from proxy.parsing.compiler import Administrative, Script, Sql, shifted
-from proxy.session.gate import Gate
-from proxy.session.identity import Identity
-from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
-from proxy.session.parameters import Parameters
-from proxy.session.prepared import Statements
-from proxy.session.relay.link import OWN_NAME, Failure, Link, cancelled
+from proxy.session.relay.link import OWN_NAME, Failure, cancelled
 from proxy.session.slow.administration import Administration
 from proxy.session.slow.runner import Runner
-from proxy.session.transaction import Transaction
+from proxy.session.slow.stage import Stage
 from proxy.wire import backend, frontend
 from proxy.wire.messages import build_fields, notice_response, parse_fields
 
@@ -30,18 +24,7 @@ _NO_TRANSACTION = "25P01"
 _ALREADY_IN_TRANSACTION = b"25001"
 
 
-@dataclass(slots=True, eq=False)
-class Simple:
-    _transaction: Transaction
-    _link: Link
-    _gate: Gate
-    _identity: Identity
-    _judge: Judge
-    _statements: Statements
-    _parameters: Parameters
-    _runner: Runner
-    _administration: Administration
-
+class Simple(Stage):
     async def query(self, frame: bytes) -> bytes:
         """Returns the end of the answer, unless that is left to PostgreSQL."""
         text, cancels = frontend.read_query(frame), self._link.cancels
@@ -85,7 +68,7 @@ class Simple:
         if isinstance(verdict, Administrative):
             if transaction.changes or not alone or isinstance(verdict.statement, Change):
                 await begin()
-            rows, statement = await self._administration.run(verdict), verdict.statement
+            rows, statement = await Administration(self._session).run(verdict), verdict.statement
             if described := columns(statement):
                 data = (backend.data_row(row, (), self._identity.codec) for row in rows)
                 self._link.replies.write(backend.row_description(described) + b"".join(data))
@@ -93,7 +76,7 @@ class Simple:
         if transaction.changes or not (alone or verdict.transactional):
             await begin()
         muted = self._within_hidden(verdict) if transaction.hidden and verdict.transactional else None
-        return await self._runner.run(*verdict.query(text), verdict, OWN_NAME, muted)
+        return await Runner(self._session).run(*verdict.query(text), verdict, OWN_NAME, muted)
 
     def _within_hidden(self, plan: Plan) -> bytes | None:
         """Meet a transaction statement. Returns the SQLSTATE of a warning that only the hidden BEGIN would cause."""

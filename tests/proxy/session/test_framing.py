@@ -10,9 +10,9 @@ from proxy.session.relay.link import Link
 from proxy.session.relay.pending import QUERIED, Pending
 from proxy.session.relay.replies import Replies
 from proxy.session.relay.requests import Requests
-from proxy.session.relay.rows import skip_rows
 from proxy.session.transaction import Transaction
 from proxy.wire import frontend
+from proxy.wire.rows import skip_rows
 from tests.support import wire as w
 
 seeded = settings(derandomize=True, max_examples=300, deadline=None, database=None)

@@ -3,7 +3,7 @@
 import psycopg
 import pytest
 
-from proxy.session.relay.cutter import FIELD_BYTES
+from proxy.wire.cutter import FIELD_BYTES
 from tests.support import wire as w
 from tests.support.gate import Gate
 from tests.support.refusals import denied, refused_upstream
