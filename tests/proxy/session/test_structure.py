@@ -31,12 +31,15 @@ def users_of(owner, attribute):
         ("link", "commit", {"gate.py"}),
         ("journal", "commit", {"gate.py"}),
         ("Event", "HIDE", {"gate.py"}),
-        ("frontend", "SYNC_MESSAGE", {"relay/link.py"}),
         ("transaction", "refreshed", {"identity.py"}),
     ],
 )
 def test_each_way_upstream_has_one_user(owner, attribute, files):
     assert users_of(owner, attribute) == files
+
+
+def test_only_the_link_writes_a_commit():
+    assert [path.name for path in ROOT.rglob("*.py") if 'b"COMMIT' in path.read_text()] == ["link.py"]
 
 
 def test_no_class_reaches_into_anothers_private_parts():
