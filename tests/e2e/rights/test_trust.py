@@ -134,7 +134,7 @@ def test_code_that_maintenance_runs_outside_the_proxy_is_held_by_the_event_trigg
         CREATE OR REPLACE FUNCTION plant(text) RETURNS int LANGUAGE plpgsql AS 'BEGIN EXECUTE $1; RETURN 1; END';
         CREATE OR REPLACE FUNCTION innocent(text) RETURNS int IMMUTABLE LANGUAGE plpgsql
             AS 'BEGIN RETURN public.plant($1); END';
-        CREATE STATISTICS ON (innocent(statement)) FROM analysed
+        CREATE STATISTICS planting ON (innocent(statement)) FROM analysed
     """)
     (schema,) = upstream.execute(
         "SELECT pronamespace::regnamespace::text FROM pg_proc WHERE proname = 'plant'"
