@@ -26,7 +26,7 @@ _IS_USED = """
     SELECT EXISTS (SELECT FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream))
                    WHERE s.database_id = $1)
 """
-_ACCEPT = "INSERT INTO rolegate.accepted SELECT unnest($1::text[]) ON CONFLICT DO NOTHING"
+_ACCEPT = "INSERT INTO rolegate.accepted SELECT $1, unnest($2::text[]) ON CONFLICT DO NOTHING"
 _SCHEMA_KEYS = "SELECT key FROM rolegate.schema WHERE database_id = $1 AND upstream = ANY ($2::name[])"
 
 
@@ -59,7 +59,7 @@ async def adopt(
     await store.prepare(database)
     owner, adopted = await _enter(store, account, database, found)
     async with store.connect(database) as connection:
-        await connection.execute(_ACCEPT, found.lenders)
+        await connection.execute(_ACCEPT, adopted.id, found.lenders)
         await _take_schemas(connection, owner, adopted, found)
         await _take_objects(connection, adopted, report)
         keys = [row[0] for row in await connection.fetch(_SCHEMA_KEYS, adopted.id, found.shared)]
@@ -83,10 +83,11 @@ def _check_links(found: Survey, accept_code: bool, report: Report) -> None:
     for heading, links in (
         ("These would let rows or code cross the account's seal:", found.links),
         ("These could run the account's code with more rights than it has:", found.lenders),
+        ("These would lose their owners' rights, and may need them:", found.weakened),
     ):
         if links:
             report("\n  ".join((heading, *links)))
-    if count := len(found.links) + (0 if accept_code else len(found.lenders)):
+    if count := len(found.links) + (0 if accept_code else len(found.lenders) + len(found.weakened)):
         hint = "see Links in docs/adoption.md" + ("" if found.links else ", or accept them with --accept-code")
         raise SqlError("2BP01", f"{count} link{'s' * (count != 1)} must go first, so nothing was adopted", hint=hint)
 

@@ -16,6 +16,7 @@ _CLAIMS = """
     FROM rolegate.schema s JOIN rolegate.database d ON d.id = s.database_id
     WHERE coalesce(s.upstream = ANY ($1::name[]), true)
 """
+_ACCEPTED = "SELECT link FROM rolegate.accepted JOIN rolegate.database d ON d.id = database_id WHERE account_id = $1"
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +48,8 @@ class Survey:
     """What would break the seal, and so stops the adoption."""
     lenders: tuple[str, ...]
     """What could run the account's code as a stronger role, and has not been accepted yet."""
+    weakened: tuple[str, ...]
+    """The SECURITY DEFINER functions that adoption may break."""
 
 
 async def survey(
@@ -66,7 +69,7 @@ async def survey(
     counts: dict[str, list[str]] = {schema: [] for schema in (*taken, *shared)}
     for schema, kind, count in await connection.fetch(_query("contents"), list(counts)):
         counts[schema].append(f"{count} {kind}{'s' * (count != 1)}")
-    links, lenders, confined = await _hazards(connection, naming, account, taken, shared)
+    links, lenders, weakened, confined = await _hazards(connection, naming, account, taken, shared)
     return Survey(
         taken,
         shared,
@@ -75,32 +78,34 @@ async def survey(
         (*(row[0] for row in await connection.fetch(_query("warnings"), list(counts), naming.prefix)), *confined),
         links,
         lenders,
+        weakened,
     )
 
 
 async def _hazards(
     connection: Connection, naming: Naming, account: Account | None, taken: Sequence[str], shared: Sequence[str]
 ) -> tuple[tuple[str, ...], ...]:
-    """The links, the lenders, and a warning for each object that will lose rights, by a copy of the wall's SQL."""
+    """Links, lenders, weakened functions and a warning for each loss of rights, by a copy of the wall's SQL."""
     own, readable, others = set(taken), set(shared), set[str]()
     accepted: list[str] = []
     if await is_prepared(connection):
         for schema, read_only, holder, _ in await connection.fetch(_CLAIMS, None):
             (readable if read_only else own if account and holder == account.id else others).add(schema)
-    if await connection.fetchval("SELECT to_regclass('rolegate.accepted') IS NOT NULL"):
-        accepted = await connection.fetchval("SELECT ARRAY(TABLE rolegate.accepted)")
+    if account and await connection.fetchval("SELECT to_regclass('rolegate.accepted') IS NOT NULL"):
+        accepted = [row[0] for row in await connection.fetch(_ACCEPTED, account.id)]
     transaction = connection.transaction()
     await transaction.start()
     try:
         await connection.execute("SET LOCAL session_replication_role = replica; SET LOCAL check_function_bodies = off")
         await connection.execute(self_contained(naming.prefix).replace("rolegate_wall.", "pg_temp."))
         links = await connection.fetch(_query("links"), own, readable, others)
-        lenders = await connection.fetch(_query("lenders"), own, readable)
-        confined = await connection.fetch(_query("confined"), own, readable)
+        lenders = await connection.fetch(_query("lenders"), own)
+        weakened = await connection.fetch(_query("weakened"), own)
+        confined = await connection.fetch(_query("confined"), own)
     finally:
         await transaction.rollback()
     lenders = [row for row in lenders if row[0] not in accepted]
-    return tuple(tuple(row[0] for row in rows) for rows in (links, lenders, confined))
+    return tuple(tuple(row[0] for row in rows) for rows in (links, lenders, weakened, confined))
 
 
 async def is_prepared(connection: Connection) -> bool:

@@ -131,9 +131,21 @@ FROM relation WHERE taken AND relrowsecurity
 SELECT * FROM pg_temp.links($1, $2, $3) ORDER BY 1
 
 -- name: lenders
-SELECT * FROM pg_temp.lenders($1, $2) ORDER BY 1
+SELECT * FROM pg_temp.lenders($1) ORDER BY 1
+
+-- name: weakened
+SELECT format('%s is SECURITY DEFINER, and its owner %I has rights beyond the account''s',
+              pg_describe_object(class, object, 0), owner)
+FROM pg_temp.overpowered($1)
+WHERE class = 'pg_proc'::regclass AND EXISTS (
+    -- A table that the owner's stand-in doesn't get.
+    SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE c.relkind IN ('r', 'p') AND pg_temp.is_user_schema(n.nspname) AND NOT pg_temp.in_extension(c.tableoid, c.oid)
+      AND (n.nspname <> ALL ($1) OR pg_get_userbyid(c.relowner) <> owner
+           AND NOT starts_with(pg_get_userbyid(c.relowner), pg_temp.prefix() || '_')))
+ORDER BY 1
 
 -- name: confined
-SELECT format('%s runs code as its owner, and will no longer have the rights of %I outside the account''s schemas',
-              pg_describe_object(class, object, 0), owner)
-FROM pg_temp.overpowered($1, $1, $2) WHERE class = 'pg_class'::regclass ORDER BY 1
+SELECT format('%s runs code as its owner, and will have of the rights of %I only those on its own objects in the '
+              'account''s schemas', pg_describe_object(class, object, 0), owner)
+FROM pg_temp.overpowered($1) ORDER BY 1

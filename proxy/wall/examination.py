@@ -20,7 +20,7 @@ _LINKS = """
     SELECT format('account %s, database %s, to be mended by hand: %s', d.account_name, d.name, link)
     FROM rolegate.database d, rolegate_wall.sides(d.id), LATERAL (
         SELECT rolegate_wall.links(own, shared, others)
-        UNION (SELECT rolegate_wall.lenders(own, shared) EXCEPT TABLE rolegate.accepted)
+        UNION (SELECT rolegate_wall.lenders(own) EXCEPT SELECT link FROM rolegate.accepted WHERE database_id = d.id)
         UNION SELECT format('schema %I is on the search path of a role with rights beyond the account''s', s.upstream)
               FROM rolegate.schema s
               WHERE s.database_id = d.id AND s.original_owner IS NULL AND rolegate_wall.is_on_others_path(d, s.upstream)

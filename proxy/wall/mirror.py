@@ -82,6 +82,7 @@ async def forget(connection: Connection, principals: Collection[Principal], data
         WITH principals AS (DELETE FROM rolegate.principal WHERE upstream = ANY ($1::name[])),
              rules AS (DELETE FROM rolegate.rule WHERE database_id = ANY ($2::bigint[])),
              schemas AS (DELETE FROM rolegate.schema WHERE database_id = ANY ($2)),
+             links AS (DELETE FROM rolegate.accepted WHERE database_id = ANY ($2)),
              extensions AS (DELETE FROM rolegate.extension WHERE database_id = ANY ($2))
         DELETE FROM rolegate.database WHERE id = ANY ($2)
         """,

@@ -9,20 +9,20 @@ CREATE TABLE rolegate.authored (
 CREATE INDEX ON rolegate.authored (routine);
 CREATE INDEX ON rolegate.authored (type);
 
--- The links through which the operator has let tenant code run as a stronger owner.
-CREATE TABLE rolegate.accepted (link text PRIMARY KEY);
+-- The links through which the operator has let an account's code run as a stronger owner.
+CREATE TABLE rolegate.accepted (database_id bigint, link text, PRIMARY KEY (database_id, link));
 
--- Format 2 kept no such record, so anything may have been.
+-- Format 2 kept no such record, so anyone may have written anything.
 WITH adopted AS (
     SELECT n.oid FROM rolegate.schema s JOIN rolegate.database d ON d.id = s.database_id
     JOIN pg_catalog.pg_namespace n ON n.nspname = s.upstream WHERE d.adopted AND NOT s.read_only
 )
 INSERT INTO rolegate.authored
-SELECT o.relation, o.routine, NULL::regtype, false FROM rolegate.object o
+SELECT o.relation, o.routine, NULL::regtype, true FROM rolegate.object o
 WHERE coalesce((SELECT relnamespace FROM pg_class WHERE oid = o.relation),
                (SELECT pronamespace FROM pg_proc WHERE oid = o.routine)) IN (TABLE adopted)
 UNION ALL
-SELECT NULL, NULL, oid, false FROM pg_type WHERE typtype = 'd' AND typnamespace IN (TABLE adopted);
+SELECT NULL, NULL, oid, true FROM pg_type WHERE typtype = 'd' AND typnamespace IN (TABLE adopted);
 
 -- As before, but PL/pgSQL may look up a variable's type on its caller's search path.
 CREATE OR REPLACE FUNCTION rolegate.write_outbox(terms bytea, sealed bytea, token bytea) RETURNS void

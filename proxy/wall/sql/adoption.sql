@@ -16,6 +16,13 @@ BEGIN
     RETURN coalesce((SELECT (details->>'original')::name FROM rolegate.principal WHERE upstream = role), role);
 END $$;
 
+-- An old role, or the stand-in for its objects. In a proxied session, code runs as one only as something's owner.
+CREATE FUNCTION rolegate_wall.is_old_owner(role name) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN NOT rolegate_wall.is_ours(role)
+        OR EXISTS (SELECT FROM rolegate.principal WHERE upstream = role AND kind = 'owner' AND details ? 'original');
+END $$;
+
 -- Before PostgreSQL 16, a NOINHERIT role would get nothing from being a member of a stand-in.
 CREATE FUNCTION rolegate_wall.can_inherit(role name) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
@@ -33,7 +40,7 @@ LANGUAGE sql STABLE AS $$
 $$;
 
 CREATE FUNCTION rolegate_wall.outranks(role name, database bigint) RETURNS boolean LANGUAGE sql STABLE AS $$
-    SELECT rolegate_wall.is_stronger(role, own, shared) FROM rolegate_wall.sides(database)
+    SELECT rolegate_wall.is_stronger(role, own) FROM rolegate_wall.sides(database)
 $$;
 
 -- Whether a new schema of this name would be searched by a direct connection that has rights beyond the account's.
@@ -88,6 +95,20 @@ BEGIN
         PERFORM rolegate_wall.act(d.account_id, format(
             'REVOKE ALL ON ROUTINE %1$s FROM PUBLIC; GRANT EXECUTE ON ROUTINE %1$s TO %2$I, %3$I',
             object::regprocedure, rolegate_wall.account_role(d.account_id), rolegate_wall.direct_role()));
+    END IF;
+END $$;
+
+-- Under a view, PostgreSQL reads what a table's policies name with the rights of the view's owner, who may be an old role.
+CREATE FUNCTION rolegate_wall.check_policies(relation oid, d rolegate.database) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF EXISTS (
+        SELECT FROM pg_policy, regexp_matches(concat(polqual, polwithcheck), ' :relid ([1-9][0-9]*) ', 'g') AS named,
+             rolegate_wall.schema_of('pg_class'::regclass, named[1]::oid) AS place
+        WHERE pg_policy.oid IN (SELECT objid FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_policy'::regclass)
+          AND polrelid = relation AND place NOT IN ('rolegate_catalog', 'rolegate_information')
+          AND NOT EXISTS (SELECT FROM rolegate.schema WHERE upstream = place AND database_id = d.id))
+    THEN
+        PERFORM rolegate_wall.refuse('a policy can read only the account''s tables');
     END IF;
 END $$;
 
@@ -220,9 +241,18 @@ LANGUAGE sql STABLE AS $$
     SELECT NULL, format('GRANT %s ON SCHEMA %I TO %I', privilege, s.upstream, p.upstream)
     FROM rolegate.principal p JOIN pg_roles original ON original.rolname = p.details->>'original',
          rolegate.schema s JOIN pg_namespace n ON n.nspname = s.upstream, unnest('{USAGE, CREATE}'::text[]) AS privilege
-    WHERE p.database_id = d.id AND p.kind = 'owner' AND s.database_id = d.id AND NOT s.read_only
+    WHERE p.database_id = d.id AND p.kind = 'owner' AND s.database_id = d.id AND (NOT s.read_only OR privilege = 'USAGE')
       AND has_schema_privilege(original.oid, n.oid, privilege)
       AND NOT has_schema_privilege(to_regrole(quote_ident(p.upstream))::oid, n.oid, privilege)
+    UNION ALL
+    -- Its code goes on reading the shared schemas, as the account may.
+    SELECT NULL, format('GRANT SELECT ON TABLE %s TO %I', c.oid::regclass, p.upstream)
+    FROM rolegate.principal p JOIN pg_roles original ON original.rolname = p.details->>'original',
+         rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) m
+         JOIN pg_class c ON (c.tableoid, c.oid) = (m.class, m.object)
+    WHERE p.database_id = d.id AND p.kind = 'owner' AND s.database_id = d.id AND s.read_only
+      AND c.relkind IN ('r', 'p', 'f', 'v', 'm') AND has_table_privilege(original.oid, c.oid, 'SELECT')
+      AND NOT has_table_privilege(to_regrole(quote_ident(p.upstream))::oid, c.oid, 'SELECT')
 $$;
 
 -- What has come to run code with the rights of an owner who is stronger than the account.
@@ -230,7 +260,7 @@ CREATE FUNCTION rolegate_wall.confinement_drift(d rolegate.database) RETURNS TAB
 LANGUAGE sql STABLE AS $$
     SELECT format('%s runs as %s, who has rights beyond the account''s', pg_describe_object(o.class, o.object, 0), o.owner),
            format('SELECT rolegate_wall.adopt_object(%s, %s, %s)', s.key, o.class, o.object)
-    FROM rolegate_wall.sides(d.id), rolegate_wall.overpowered(own, own, shared) o, rolegate.schema s
+    FROM rolegate_wall.sides(d.id), rolegate_wall.overpowered(own) o, rolegate.schema s
     WHERE s.database_id = d.id AND s.upstream = rolegate_wall.schema_of(o.class, o.object)
 $$;
 
@@ -303,14 +333,18 @@ BEGIN
 END $$;
 
 -- What adoption has yet to hand over, and why it can't if so. Views wait until what they read has been handed over.
+-- An account that had the whole database until now may have left code with old owners, which can't keep it any longer.
 CREATE FUNCTION rolegate_wall.left_to_adopt(database bigint) RETURNS TABLE (name text, repair text, reason text)
 LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-    SELECT pg_describe_object(m.class, m.object, 0),
+    SELECT found.*, NULL FROM rolegate.database d, rolegate_wall.confinement_drift(d) AS found
+    WHERE d.adopted AND d.upstream = current_database() AND d.id <> database
+    UNION ALL
+   (SELECT pg_describe_object(m.class, m.object, 0),
            format('SELECT rolegate_wall.adopt_object(%s, %s, %s)', s.key, m.class, m.object),
            rolegate_wall.reason_to_stay(m.class, m.object, owner, database)
     FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) m,
          rolegate_wall.owner_of(m.class, m.object) AS owner
     WHERE s.database_id = database AND NOT s.read_only AND NOT rolegate_wall.is_ours(owner)
       AND NOT rolegate_wall.follows(m.class, m.object)
-    ORDER BY m.object
+    ORDER BY m.object)
 $$;

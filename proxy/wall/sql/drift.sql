@@ -44,6 +44,7 @@ SET jit = off SET plan_cache_mode = force_generic_plan SET enable_seqscan = off 
 SET enable_hashjoin = off SET enable_mergejoin = off AS $$
 DECLARE
     admin pg_catalog.name := rolegate_wall.owner_role(d.admin_id, d.id);
+    direct pg_catalog.oid := CASE WHEN d.adopted THEN to_regrole(rolegate_wall.direct_role()) END;
 BEGIN
     RETURN QUERY
     WITH target AS MATERIALIZED (
@@ -103,6 +104,12 @@ BEGIN
                 FROM rolegate.principal p, aclexplode(t.initial) a
                 WHERE t.original_owner IS NOT NULL AND a.grantee <> 0 AND p.database_id = d.id AND p.kind = 'owner'
                   AND p.details ? 'original' AND p.details->>'original' = t.original_owner
+                UNION ALL
+                -- Stand-ins are in neither of the roles that stand for PUBLIC, and run their tables' code.
+                SELECT p.upstream, 'EXECUTE', false, true
+                FROM rolegate.principal p, aclexplode(t.acl) a
+                WHERE d.adopted AND t.kind = 'FUNCTION' AND a.grantee = direct AND p.database_id = d.id AND p.kind = 'owner'
+                  AND p.details ? 'original'
             ) AS entry (grantee, privilege, grantable, wanted)
             WHERE NOT d.adopted OR (
                 (grantee <> t.owner OR NOT rolegate_wall.is_stand_in(grantee))

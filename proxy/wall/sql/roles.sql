@@ -30,12 +30,16 @@ BEGIN
     RETURN EXISTS (SELECT FROM pg_roles WHERE rolname = role AND rolsuper);
 END $$;
 
--- Whether the policy binds `actor`. It doesn't bind a steward, or the roles of direct connections. But it does bind code
--- that runs as one of an account's roles outside the proxy's sessions, as it does under autovacuum.
+-- Whether the policy binds `actor`. In the proxy's sessions it binds all but a steward and a superuser, as whom extensions
+-- are installed. Elsewhere it binds code that runs as one of an account's roles, and code that runs as an old owner for no
+-- client, as under autovacuum.
 CREATE FUNCTION rolegate_wall.is_bound(actor name) RETURNS boolean
 LANGUAGE sql STABLE
-RETURN rolegate_wall.is_ours(actor) AND actor !~ ('^' || rolegate_wall.prefix() || '_k[0-9]')
-    AND (rolegate_wall.is_ours(session_user) OR actor <> current_setting('role'));
+RETURN CASE WHEN rolegate_wall.is_ours(actor)
+    THEN actor !~ ('^' || rolegate_wall.prefix() || '_k[0-9]')
+        AND (rolegate_wall.is_ours(session_user) OR actor <> current_setting('role'))
+    ELSE (rolegate_wall.is_ours(session_user) OR actor <> session_user AND current_query() IS NULL)
+        AND NOT rolegate_wall.is_superuser(actor) END;
 
 -- The roles of proxy/trust, which serve every account.
 CREATE FUNCTION rolegate_wall.is_service(role name) RETURNS boolean

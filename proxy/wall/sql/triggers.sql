@@ -138,7 +138,7 @@ BEGIN
 END $$;
 
 -- Check one object that a command made or changed, and give it its owner and its key. `previous` is its owner before.
--- Returns the change of owner that is left to a direct connection.
+-- Returns the change of owner that is left to an old role.
 CREATE FUNCTION rolegate_wall.settle(actor name, tag text, class oid, object oid, previous name) RETURNS text
 LANGUAGE plpgsql SET rolegate.wall = on AS $$
 DECLARE
@@ -146,6 +146,7 @@ DECLARE
     schema pg_catalog.name := rolegate_wall.schema_of(class, object);
     owner pg_catalog.name := rolegate_wall.owner_of(class, object);
     follows boolean := rolegate_wall.follows(class, object);
+    old boolean := bound AND rolegate_wall.is_old_owner(actor);
     rightful pg_catalog.name := owner;
     s rolegate.schema;
     d rolegate.database;
@@ -156,14 +157,23 @@ BEGIN
         RETURN NULL;
     ELSIF schema IS NULL OR owner IS NULL OR schema ~ '^pg_toast' THEN
         RETURN NULL;
-    ELSIF bound AND NOT follows AND owner <> coalesce(previous, actor) THEN
+    ELSIF old AND tag = 'REFRESH MATERIALIZED VIEW' THEN
+        RETURN NULL;
+    -- An old owner's code may make relations, and change what has been handed over.
+    ELSIF old AND (CASE WHEN previous IS NULL THEN class <> 'pg_class'::regclass
+                        ELSE NOT rolegate_wall.is_ours(owner) AND schema !~ '^pg_temp' END) THEN
+        PERFORM rolegate_wall.refuse(format('code that runs as an adopted object''s owner can''t make or change %s',
+                                            pg_describe_object(class, object, 0)));
+    ELSIF bound AND NOT follows AND owner <> coalesce(previous, actor)
+          AND NOT (old AND previous IS NOT DISTINCT FROM actor AND rolegate_wall.is_old_owner(owner)
+                   AND rolegate_wall.original_of(owner) = actor) THEN
         IF previous IS NULL THEN
             RAISE serialization_failure USING MESSAGE = 'could not serialize access due to concurrent DDL';
         END IF;
         PERFORM rolegate_wall.refuse('an owner can''t be changed from procedural code',
                                      'Send ALTER ... OWNER TO as a statement of its own.');
     ELSIF schema ~ '^pg_temp(_[0-9]+)?$' THEN
-        IF bound AND previous IS NULL AND NOT follows AND rolegate_wall.is_ours(session_user) THEN
+        IF bound AND NOT old AND previous IS NULL AND NOT follows AND rolegate_wall.is_ours(session_user) THEN
             PERFORM rolegate_wall.settle_temporary(actor, class, object);
         END IF;
         PERFORM rolegate_wall.announce(NULL);
@@ -184,10 +194,15 @@ BEGIN
         IF d.adopted AND bound AND previous IS NULL THEN
             PERFORM rolegate_wall.note_namesake(class, object, d.id);
         END IF;
+        IF d.adopted AND bound AND tag IN ('CREATE POLICY', 'ALTER POLICY') THEN
+            PERFORM rolegate_wall.check_policies(object, d);
+        END IF;
         IF d.adopted AND NOT bound THEN
             rightful := rolegate_wall.take_in(class, object, s);
         ELSIF follows THEN
             NULL;
+        ELSIF old AND previous IS NULL THEN
+            rightful := coalesce(rolegate_wall.stand_in(d.id, 'owner', rolegate_wall.original_of(actor)), owner);
         ELSIF bound AND previous IS NULL THEN
             rightful := rolegate_wall.first_owner(actor, class, object, s, d);
             IF class = 'pg_proc'::regclass THEN
@@ -198,7 +213,7 @@ BEGIN
         ELSIF previous IS NULL THEN
             rightful := rolegate_wall.rightful_owner(class, object, owner, d);
         END IF;
-        IF bound AND rightful <> owner THEN
+        IF bound AND NOT old AND rightful <> owner THEN
             PERFORM rolegate_wall.give(class, object, rightful);
         END IF;
         IF d.adopted AND bound AND tag NOT IN ('COMMENT', 'REFRESH MATERIALIZED VIEW', 'REINDEX') THEN
@@ -209,7 +224,7 @@ BEGIN
     IF bound AND NOT FOUND THEN
         PERFORM rolegate_wall.refuse(format('schema %I is not the account''s to change', schema));
     END IF;
-    RETURN CASE WHEN NOT bound AND rightful <> owner THEN rolegate_wall.giving(class, object, rightful) END;
+    RETURN CASE WHEN (old OR NOT bound) AND rightful <> owner THEN rolegate_wall.giving(class, object, rightful) END;
 END $$;
 
 -- Returns the grants that are left to a direct connection.

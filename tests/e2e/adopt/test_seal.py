@@ -26,6 +26,9 @@ LINKS = {
     ),
     "CREATE DOMAIN north.d AS int; CREATE TABLE south.typed (a north.d)": "table south.typed uses type north.d",
     "CREATE FUNCTION north.strong() RETURNS int SECURITY DEFINER RETURN 1": "north.strong() is SECURITY DEFINER",
+    "CREATE SCHEMA ops; CREATE VIEW ops.v AS TABLE north.orders; CREATE VIEW common.v AS TABLE ops.v": (
+        "view common.v uses table north.orders"
+    ),
 }
 
 LENDERS = {
@@ -37,6 +40,15 @@ LENDERS = {
     "CREATE SCHEMA ops; CREATE VIEW ops.v AS TABLE north.orders; CREATE MATERIALIZED VIEW ops.m AS TABLE ops.v": (
         "materialized view ops.m is filled from"
     ),
+    """CREATE FUNCTION ops.n() RETURNS bigint SECURITY DEFINER LANGUAGE sql AS 'SELECT count(*) FROM north.orders';
+       CREATE VIEW common.stats AS SELECT ops.n()""": "function ops.n() is SECURITY DEFINER",
+    "ALTER TABLE north.orders ADD UNIQUE (id); CREATE TABLE ops.sent (id int REFERENCES north.orders (id))": (
+        "table ops.sent has a foreign key"
+    ),
+    """CREATE FUNCTION ops.k(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT north.total()';
+       CREATE TABLE ops.indexed (a int); CREATE INDEX ON ops.indexed (ops.k(a))""": "table ops.indexed runs code",
+    """CREATE FUNCTION north.packaged() RETURNS int SECURITY DEFINER RETURN 1;
+       ALTER EXTENSION plpgsql ADD FUNCTION north.packaged""": "function north.packaged() is SECURITY DEFINER",
     """CREATE FUNCTION ops.ddl() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN END';
        CREATE EVENT TRIGGER log ON ddl_command_end EXECUTE FUNCTION ops.ddl()""": "event trigger log runs ops.ddl()",
 }
@@ -75,6 +87,25 @@ def test_code_that_could_lend_a_stronger_roles_rights_takes_the_operators_consen
     legacy.script("ALTER EVENT TRIGGER log RENAME TO unheard_of", None)
     assert [line for line in legacy.gate.doctor() if "event trigger unheard_of" in line]
     legacy.script("DROP EVENT TRIGGER unheard_of", None)
+    assert "function common.audit() is SECURITY DEFINER" in adopt(legacy, "south", status=1)
+
+
+def test_a_subscription_takes_consent_too(legacy):
+    legacy.script("CREATE SUBSCRIPTION feed CONNECTION '' PUBLICATION p WITH (connect = false, slot_name = NONE)", None)
+    printed = legacy.run("adopt", status=1)
+    legacy.script("DROP SUBSCRIPTION feed", None)
+    assert "subscription feed writes with the rights of" in printed
+
+
+def test_a_view_outside_hides_no_link_between_accounts(legacy):
+    legacy.script(f"""{SHOPS}
+        CREATE SCHEMA ops; CREATE VIEW ops.a AS TABLE south.orders; CREATE VIEW ops.b AS TABLE ops.a;
+        CREATE VIEW ops.sources AS SELECT prosrc FROM pg_proc; CREATE VIEW north.v AS SELECT * FROM ops.b, ops.sources
+    """)
+    adopt(legacy, "north")
+    printed = adopt(legacy, "south", status=1)
+    assert "view north.v uses table south.orders" in printed
+    assert "view ops.sources shows the system catalog" in printed
 
 
 def test_the_doctor_names_a_link_that_is_made_later_and_no_cascade_crosses_it(legacy, north):

@@ -199,6 +199,13 @@ def test_an_account_can_be_dropped(upgrade, gate, placement):
 
     doomed, (databases, tables) = upgrade.doomed[placement], upstream()
     with gate.connect() as root:
+        if placement == "adopted":
+            # The release recorded no authors, so any code there may be a limited role's.
+            with denied("stronger owner", sqlstate="2BP01"):
+                root.execute(f"DROP ACCOUNT {doomed.account}")
+            legacy = upgrade.legacies[doomed.account]
+            assert f"function public.hint(), to {legacy['app']}" in legacy.run("release", status=1)
+            legacy.script("SELECT rolegate_wall.accept_code(id) FROM rolegate.database WHERE adopted", None)
         root.execute(f"DROP ACCOUNT {doomed.account}")
     with pytest.raises(psycopg.OperationalError, match="password authentication failed"):
         doomed.connect()

@@ -1,0 +1,124 @@
+"""An account's code gets no more from the database's old owners than the account has, and their own code still works."""
+
+import pytest
+
+from tests.e2e.adopt.test_seal import SHOPS, adopt
+from tests.e2e.rights.holes import dynamic
+from tests.support.refusals import refused_upstream
+
+# The account may redefine `helper`, so `api` runs whatever it likes.
+API = """
+    CREATE FUNCTION SCHEMA.helper(text) RETURNS void LANGUAGE plpgsql AS 'BEGIN EXECUTE $1; END';
+    CREATE FUNCTION SCHEMA.api(text) RETURNS void SECURITY DEFINER LANGUAGE sql AS 'SELECT SCHEMA.helper($1)';
+"""
+APPLICATION = """
+    CREATE FUNCTION k(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END';
+    CREATE TABLE events (id int) PARTITION BY LIST (id); CREATE TABLE rest PARTITION OF events DEFAULT;
+    CREATE INDEX ON events (k(id)); CREATE TABLE log (id serial);
+    CREATE FUNCTION logging() RETURNS trigger SECURITY DEFINER LANGUAGE plpgsql
+        AS 'BEGIN INSERT INTO log DEFAULT VALUES; RETURN NEW; END';
+    CREATE TRIGGER logging AFTER INSERT ON events FOR EACH ROW EXECUTE FUNCTION logging();
+    CREATE MATERIALIZED VIEW latest AS SELECT k(max(id)) FROM log; CREATE UNIQUE INDEX ON latest (k);
+    GRANT ALL ON events TO {app};
+"""
+
+
+def api(connection, statement, schema="public"):
+    connection.execute(f"SELECT {schema}.api(%s)", [statement])
+
+
+def findings(legacy):
+    return [line for line in legacy.gate.doctor() if legacy.name in line]
+
+
+@pytest.mark.parametrize("owner", ["app", None])
+def test_one_application_is_adopted_unasked_and_its_definer_functions_work(legacy, owner):
+    legacy.script(APPLICATION + API.replace("SCHEMA", "public"), owner)
+    legacy.run("adopt")
+    proxied = legacy.proxied()
+    for connection in (legacy.direct(), proxied):
+        connection.execute("INSERT INTO events VALUES (1)")
+        api(connection, "REFRESH MATERIALIZED VIEW latest; REFRESH MATERIALIZED VIEW CONCURRENTLY latest")
+        api(connection, "CREATE TEMP TABLE t (id serial); ALTER TABLE t ADD b int; TABLE t; DROP TABLE t")
+    api(proxied, "CREATE TABLE second PARTITION OF events FOR VALUES IN (2); CREATE TABLE made (id serial PRIMARY KEY)")
+    proxied.execute("INSERT INTO events VALUES (2); INSERT INTO made DEFAULT VALUES; ALTER TABLE made ADD b int")
+    api(proxied, "DROP TABLE second")
+    with refused_upstream():
+        api(proxied, "TABLE pg_authid")
+    assert findings(legacy) == []
+
+
+def test_ddl_as_an_old_owner_is_held_and_recorded(legacy):
+    legacy.script(APPLICATION + API.replace("SCHEMA", "public"))
+    legacy.script("CREATE TABLE t AS SELECT 1 AS a; CREATE INDEX ON t (k(a))", None)
+    legacy.run("adopt")
+    admin = legacy.admin()
+    for statement in (
+        f"CREATE SCHEMA {legacy.cluster.user}",
+        "GRANT SELECT ON log TO PUBLIC",
+        "CREATE FUNCTION planted() RETURNS int RETURN 1",
+        "CREATE FUNCTION pg_temp.planted() RETURNS int RETURN 1",
+        "ALTER FUNCTION api RENAME TO planted",
+        "ALTER FUNCTION k OWNER TO CURRENT_USER",
+    ):
+        with refused_upstream("permission denied: "):
+            api(admin, statement)
+    api(admin, "CREATE OR REPLACE FUNCTION k(int) RETURNS int IMMUTABLE RETURN 2")
+    # Another old owner's table has an index on that function.
+    for connection in (admin, legacy.superuser):
+        connection.execute("ANALYZE t; REINDEX TABLE t")
+    assert findings(legacy) == []
+    assert "function public.k(integer), to" in legacy.run("release", status=1)
+
+
+def test_beside_another_account_no_code_runs_as_an_old_owner(legacy):
+    """North has the whole database at first."""
+    for side in ("north", "south"):
+        legacy.role(side)
+    legacy.script("DROP SCHEMA public; CREATE SCHEMA north AUTHORIZATION {north}", None)
+    legacy.script(API.replace("SCHEMA", "north") + "GRANT USAGE ON SCHEMA north TO {south}", "north")
+    legacy.run("adopt", account=f"{legacy.name}_north")
+    legacy.script("CREATE SCHEMA south AUTHORIZATION {south}; GRANT USAGE ON SCHEMA south TO {north}", None)
+    legacy.script(API.replace("SCHEMA", "south"), "south")
+    legacy.run("adopt", "--schema", "south", "--accept-code", account=f"{legacy.name}_south")
+    for side, other in (("north", "south"), ("south", "north")):
+        admin = legacy.admin(f"{legacy.name}_{side}")
+        api(admin, "SELECT 1", side)
+        for statement in ("TABLE pg_proc", f"SELECT {other}.helper('SELECT 1')"):
+            with refused_upstream():
+                api(admin, statement, side)
+    assert findings(legacy) == []
+
+
+@pytest.mark.parametrize(
+    "power", ["GRANT EXECUTE ON FUNCTION pg_read_file(text) TO {app}", "GRANT CONNECT ON DATABASE template1 TO {app}"]
+)
+def test_a_right_on_the_server_makes_an_owner_stronger(legacy, power):
+    legacy.script(API.replace("SCHEMA", "public"))
+    legacy.script(power, None)
+    plan = legacy.run("adopt", "--dry-run")
+    legacy.script(power.replace("GRANT", "REVOKE").replace(" TO ", " FROM "), None)
+    assert "function public.api(text) runs code as its owner, and will have" in plan
+
+
+def test_code_goes_on_using_a_shared_schema_and_no_policy_reads_as_a_views_owner(legacy):
+    legacy.script(f"""{SHOPS}
+        CREATE TABLE common.countries AS SELECT 1 AS id; INSERT INTO north.orders VALUES (1);
+        CREATE VIEW north.v AS SELECT id FROM north.orders JOIN common.countries USING (id);
+        CREATE MATERIALIZED VIEW north.m AS SELECT id FROM north.orders JOIN common.countries USING (id);
+        CREATE FUNCTION common.a(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END';
+        CREATE FUNCTION common.b(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN common.a($1); END';
+        CREATE INDEX ON north.orders (common.b(id))
+    """)
+    before = legacy.state()
+    adopt(legacy, "north")
+    north = legacy.admin(f"{legacy.name}_north")
+    for connection in (north, legacy.direct()):
+        connection.execute("REFRESH MATERIALIZED VIEW north.m; ANALYZE north.orders")
+    with refused_upstream("policy can read only"):
+        dynamic(north, "CREATE POLICY p ON north.orders USING (EXISTS (TABLE pg_catalog.pg_proc))")
+    north.execute("CREATE POLICY p ON north.orders USING (EXISTS (SELECT FROM common.countries, pg_class))")
+    north.execute("DROP POLICY p ON north.orders")
+    assert findings(legacy) == []
+    legacy.run("release", "--accept-code", account=f"{legacy.name}_north")
+    assert legacy.state() == before
