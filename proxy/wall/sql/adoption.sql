@@ -116,16 +116,14 @@ END $$;
 CREATE FUNCTION rolegate_wall.direct_role() RETURNS name LANGUAGE sql STABLE
 RETURN (SELECT rolegate_wall.prefix() || '_direct' || oid FROM pg_database WHERE datname = current_database())::name;
 
--- Why an object must stay with its original owner: it runs with rights that a stand-in wouldn't have.
-CREATE FUNCTION rolegate_wall.reason_to_stay(class oid, object oid, original name, database bigint) RETURNS text
+-- Why an object would miss its original owner: it runs with rights that a stand-in wouldn't have.
+CREATE FUNCTION rolegate_wall.need_of_owner(class oid, object oid, original name, database bigint) RETURNS text
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
     schemas pg_catalog.name[] := ARRAY(SELECT upstream FROM rolegate.schema known WHERE database_id = database AND NOT read_only);
     reason pg_catalog.text;
 BEGIN
-    IF rolegate_wall.lends_owner(class, object) AND rolegate_wall.outranks(original, database) THEN
-        RETURN NULL;  -- The account can change what it runs, so it gets no rights that the account lacks.
-    ELSIF NOT rolegate_wall.can_inherit(original) THEN
+    IF NOT rolegate_wall.can_inherit(original) THEN
         RETURN 'its owner is NOINHERIT';
     ELSIF class = 'pg_proc'::regclass THEN
         RETURN (SELECT 'it is SECURITY DEFINER' FROM pg_proc WHERE oid = object AND prosecdef);
@@ -162,6 +160,22 @@ BEGIN
         RETURN reason;
     END IF;
     RETURN NULL;
+END $$;
+
+-- A stronger owner keeps no table and no SECURITY DEFINER function. The account can change what they run, and a
+-- foreign key can run a cast as any table's owner.
+CREATE FUNCTION rolegate_wall.reason_to_stay(class oid, object oid, original name, database bigint) RETURNS text
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    reason pg_catalog.text := rolegate_wall.need_of_owner(class, object, original, database);
+BEGIN
+    IF reason IS NOT NULL AND EXISTS (
+        SELECT FROM pg_class WHERE (tableoid, oid) = (class, object) AND relkind IN ('r', 'p', 'm')
+        UNION ALL SELECT FROM pg_proc WHERE (tableoid, oid) = (class, object) AND prosecdef)
+    THEN
+        RETURN CASE WHEN NOT rolegate_wall.outranks(original, database) THEN reason END;
+    END IF;
+    RETURN reason;
 END $$;
 
 -- Record who owns an object outside Rolegate, and how its ACL was found.

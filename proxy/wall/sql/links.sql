@@ -110,8 +110,9 @@ $$;
 -- The account's objects that may run code with the rights of a stronger owner. Adoption takes them from that owner.
 CREATE FUNCTION rolegate_wall.overpowered(own name[]) RETURNS TABLE (class oid, object oid, owner name) LANGUAGE sql STABLE AS $$
     SELECT class, object, owner FROM rolegate_wall.strongly_owned(own)
-    WHERE CASE WHEN schema = ANY (own)
-               THEN NOT rolegate_wall.in_extension(class, object) AND rolegate_wall.lends_owner(class, object) END
+    WHERE CASE WHEN schema = ANY (own) AND NOT rolegate_wall.in_extension(class, object)
+               THEN rolegate_wall.lends_owner(class, object)
+                    OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = object AND NOT tgisinternal) END
 $$;
 
 -- Whatever runs code as a stronger role, and is not the account's to take. Such code can use the account's objects by name,
@@ -129,6 +130,10 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
         WHEN EXISTS (SELECT FROM pg_constraint WHERE conrelid = object AND contype = 'f'
                      AND rolegate_wall.schema_of(class, confrelid) = ANY (own))
             THEN 'has a foreign key to a table of the account''s'
+        -- A key is looked up as the owner of the table that it refers to, after any cast.
+        WHEN EXISTS (SELECT FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND attnum = ANY (conkey)
+                     WHERE confrelid = object AND rolegate_wall.schema_of('pg_type'::regclass, atttypid) = ANY (own))
+            THEN 'is referred to by a foreign key of a type of the account''s'
         -- A foreign key's action writes as the table's owner, and maintenance evaluates its definition as that role.
         WHEN EXISTS (SELECT FROM rolegate_wall.code_in(class, object, CASE WHEN EXISTS (
                 SELECT FROM pg_constraint WHERE conrelid = object AND ARRAY[confdeltype, confupdtype] && '{c,n,d}')
@@ -148,10 +153,11 @@ CREATE FUNCTION rolegate_wall.links(own name[], shared name[], others name[]) RE
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     SELECT rolegate_wall.crossings(own, shared, others)
     UNION
-    SELECT format('%s runs code as its owner %I, who is NOINHERIT and has rights beyond the account''s',
+    SELECT format('%s can run code as its owner %I, who is NOINHERIT and has rights beyond the account''s',
                   pg_describe_object(class, object, 0), owner)
-    FROM rolegate_wall.overpowered(own) JOIN pg_roles ON rolname = owner
-    WHERE NOT (rolinherit OR rolsuper) AND current_setting('server_version_num')::integer < 160000
+    FROM rolegate_wall.strongly_owned(own) JOIN pg_roles ON rolname = owner
+    WHERE current_setting('server_version_num')::integer < 160000 AND NOT (rolinherit OR rolsuper) AND schema = ANY (own)
+      AND NOT rolegate_wall.in_extension(class, object)
     UNION
     SELECT format('PUBLIC has %s on schema %I', privilege, nspname)
     FROM pg_namespace, unnest('{USAGE,CREATE}'::text[]) AS privilege

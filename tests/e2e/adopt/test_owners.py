@@ -27,10 +27,6 @@ def api(connection, statement, schema="public"):
     connection.execute(f"SELECT {schema}.api(%s)", [statement])
 
 
-def findings(legacy):
-    return [line for line in legacy.gate.doctor() if legacy.name in line]
-
-
 @pytest.mark.parametrize("owner", ["app", None])
 def test_one_application_is_adopted_unasked_and_its_definer_functions_work(legacy, owner):
     legacy.script(APPLICATION + API.replace("SCHEMA", "public"), owner)
@@ -45,7 +41,6 @@ def test_one_application_is_adopted_unasked_and_its_definer_functions_work(legac
     api(proxied, "DROP TABLE second")
     with refused_upstream():
         api(proxied, "TABLE pg_authid")
-    assert findings(legacy) == []
 
 
 def test_ddl_as_an_old_owner_is_held_and_recorded(legacy):
@@ -67,7 +62,14 @@ def test_ddl_as_an_old_owner_is_held_and_recorded(legacy):
     # Another old owner's table has an index on that function.
     for connection in (admin, legacy.superuser):
         connection.execute("ANALYZE t; REINDEX TABLE t")
-    assert findings(legacy) == []
+    # Under autovacuum there is no client's statement, as there is none for a trigger that is deferred to a Sync.
+    legacy.script("""
+        CREATE FUNCTION late() RETURNS trigger SECURITY DEFINER LANGUAGE plpgsql
+            AS 'BEGIN CREATE SCHEMA planted; RETURN NULL; END';
+        CREATE CONSTRAINT TRIGGER late AFTER INSERT ON log INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION late()
+    """)
+    with refused_upstream("permission denied: "):
+        legacy.superuser.execute("INSERT INTO log VALUES (%s)", [1])
     assert "function public.k(integer), to" in legacy.run("release", status=1)
 
 
@@ -87,18 +89,17 @@ def test_beside_another_account_no_code_runs_as_an_old_owner(legacy):
         for statement in ("TABLE pg_proc", f"SELECT {other}.helper('SELECT 1')"):
             with refused_upstream():
                 api(admin, statement, side)
-    assert findings(legacy) == []
 
 
-@pytest.mark.parametrize(
-    "power", ["GRANT EXECUTE ON FUNCTION pg_read_file(text) TO {app}", "GRANT CONNECT ON DATABASE template1 TO {app}"]
-)
-def test_a_right_on_the_server_makes_an_owner_stronger(legacy, power):
-    legacy.script(API.replace("SCHEMA", "public"))
-    legacy.script(power, None)
+def test_a_right_on_the_server_makes_an_owner_stronger(legacy):
+    powers = {"filer": "EXECUTE ON FUNCTION pg_read_file(text)", "roamer": "CONNECT ON DATABASE template1", "plain": ""}
+    for role, power in powers.items():
+        legacy.role(role)
+        legacy.script(f"CREATE FUNCTION {role}() RETURNS int SECURITY DEFINER RETURN 1", None)
+        legacy.script(f"ALTER FUNCTION {role} OWNER TO {{{role}}};" + (power and f"GRANT {power} TO {{{role}}}"), None)
     plan = legacy.run("adopt", "--dry-run")
-    legacy.script(power.replace("GRANT", "REVOKE").replace(" TO ", " FROM "), None)
-    assert "function public.api(text) runs code as its owner, and will have" in plan
+    legacy.script("DROP OWNED BY {roamer}", None)
+    assert [role for role in powers if f"public.{role}() runs code as its owner" in plan] == ["filer", "roamer"]
 
 
 def test_code_goes_on_using_a_shared_schema_and_no_policy_reads_as_a_views_owner(legacy):
@@ -108,10 +109,13 @@ def test_code_goes_on_using_a_shared_schema_and_no_policy_reads_as_a_views_owner
         CREATE MATERIALIZED VIEW north.m AS SELECT id FROM north.orders JOIN common.countries USING (id);
         CREATE FUNCTION common.a(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END';
         CREATE FUNCTION common.b(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN common.a($1); END';
-        CREATE INDEX ON north.orders (common.b(id))
+        CREATE INDEX ON north.orders (common.b(id));
+        CREATE TABLE north.tree (id int PRIMARY KEY REFERENCES north.tree ON DELETE CASCADE);
+        CREATE TRIGGER t BEFORE UPDATE ON north.tree FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()
     """)
     before = legacy.state()
-    adopt(legacy, "north")
+    printed = adopt(legacy, "north")
+    assert [line.split()[1] for line in printed.splitlines() if "keeps its upstream owner" in line] == ["north.v"]
     north = legacy.admin(f"{legacy.name}_north")
     for connection in (north, legacy.direct()):
         connection.execute("REFRESH MATERIALIZED VIEW north.m; ANALYZE north.orders")
@@ -119,6 +123,5 @@ def test_code_goes_on_using_a_shared_schema_and_no_policy_reads_as_a_views_owner
         dynamic(north, "CREATE POLICY p ON north.orders USING (EXISTS (TABLE pg_catalog.pg_proc))")
     north.execute("CREATE POLICY p ON north.orders USING (EXISTS (SELECT FROM common.countries, pg_class))")
     north.execute("DROP POLICY p ON north.orders")
-    assert findings(legacy) == []
     legacy.run("release", "--accept-code", account=f"{legacy.name}_north")
     assert legacy.state() == before

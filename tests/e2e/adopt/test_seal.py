@@ -45,6 +45,8 @@ LENDERS = {
     "ALTER TABLE north.orders ADD UNIQUE (id); CREATE TABLE ops.sent (id int REFERENCES north.orders (id))": (
         "table ops.sent has a foreign key"
     ),
+    """CREATE TYPE north.kind AS ENUM (); CREATE TABLE ops.kinds (kind north.kind PRIMARY KEY);
+       CREATE TABLE north.kinded (kind north.kind REFERENCES ops.kinds)""": "table ops.kinds is referred to",
     """CREATE FUNCTION ops.k(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT north.total()';
        CREATE TABLE ops.indexed (a int); CREATE INDEX ON ops.indexed (ops.k(a))""": "table ops.indexed runs code",
     """CREATE FUNCTION north.packaged() RETURNS int SECURITY DEFINER RETURN 1;
