@@ -1,4 +1,4 @@
-"""An account's code gets no more from the database's old owners than the account has, and their own code still works."""
+"""An account's code gets no extra rights from the database's old owners, and their own code still works."""
 
 import pytest
 
@@ -89,6 +89,9 @@ def test_beside_another_account_no_code_runs_as_an_old_owner(legacy):
         for statement in ("TABLE pg_proc", f"SELECT {other}.helper('SELECT 1')"):
             with refused_upstream():
                 api(admin, statement, side)
+    assert legacy.superuser.execute("TABLE rolegate.accepted").rowcount
+    legacy.run("release", account=f"{legacy.name}_south")
+    assert legacy.superuser.execute("TABLE rolegate.accepted").fetchall() == []
 
 
 def test_a_right_on_the_server_makes_an_owner_stronger(legacy):
