@@ -92,6 +92,7 @@ def test_beside_another_account_no_code_runs_as_an_old_owner(legacy):
     assert legacy.superuser.execute("TABLE rolegate.accepted").rowcount
     legacy.run("release", account=f"{legacy.name}_south")
     assert legacy.superuser.execute("TABLE rolegate.accepted").fetchall() == []
+    legacy.script("DROP FUNCTION south.api", None)  # It runs as its old owner again, which the doctor would report.
 
 
 def test_a_right_on_the_server_makes_an_owner_stronger(legacy):
