@@ -1,6 +1,5 @@
 """Tenant code runs with the tenant's rights and no others, wherever it is put and whatever Rolegate then does."""
 
-import os
 from contextlib import nullcontext
 
 import pytest
@@ -13,7 +12,7 @@ from tests.e2e.rights.tripwire.commands import EXEMPT
 from tests.e2e.rights.tripwire.places import CLOSED, PLANTED
 from tests.e2e.rights.tripwire.statements import kinds
 from tests.e2e.rights.tripwire.tour import PLACEMENTS, Tour
-from tests.e2e.rights.tripwire.wires import SERVER_OPTIONS
+from tests.e2e.rights.tripwire.wires import RELEASE, SERVER_OPTIONS
 from tests.support.cluster import Cluster, debian_bin
 from tests.support.released import CURRENT, Released
 
@@ -27,9 +26,8 @@ def tour(request):
     """Debian's PostgreSQL 15 has hstore. The embedded 18 has only vector, which some processors can't run."""
     programs, extension = (debian_bin(), "hstore") if request.param == "debian" else (wheel_bin(), None)
     options = ("--workers", "1", "--pool-size", "0", "--extensions", extension or "plpgsql")
-    commit = os.environ.get("ROLEGATE_TEST_COMMIT")
     with (
-        Released(commit) if commit else nullcontext(CURRENT) as code,
+        Released(RELEASE) if RELEASE else nullcontext(CURRENT) as code,
         Cluster(programs, SERVER_OPTIONS) as cluster,
         code.gate(cluster, *options) as gate,
         Legacy(gate) as legacy,

@@ -8,7 +8,7 @@ import psycopg
 from psycopg import errors
 
 from tests.e2e.adopt.legacy import PASSWORD, Legacy
-from tests.e2e.rights.tripwire.wires import Firing, Watch
+from tests.e2e.rights.tripwire.wires import RELEASE, Firing, Watch
 from tests.support.gate import Gate
 
 OLD = "old"
@@ -81,7 +81,7 @@ class Site:
         else:
             connection = self.gate.connect(f"{self.account}:{user}", PASSWORD, database or self.database)
         connection.prepare_threshold = None
-        connection.execute(f"SET statement_timeout = '60s'; SET search_path = {path}")
+        connection.execute(f"SET statement_timeout = {3_000 if RELEASE else 60_000}; SET search_path = {path}")
         return connection
 
     def upstream(self) -> psycopg.Connection:

@@ -3,12 +3,15 @@
 A line in the log outlives a rollback and a swallowed error, and takes no privilege to write.
 """
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+RELEASE = os.environ.get("ROLEGATE_TEST_COMMIT")
+"""A commit to run in place of the work tree. It may fail a step, or hang in one, and the tour goes on."""
 SERVER_OPTIONS = {
     "log_min_messages": "notice",
     "log_min_error_statement": "panic",
@@ -73,7 +76,8 @@ class Watch:
             yield
         except Exception as error:
             error.add_note(f"in the step: {name}")
-            raise
+            if not RELEASE:
+                raise
         with self._log.open("rb") as log:
             log.seek(self._read)
             lines = log.read().rpartition(b"\n")[0]
