@@ -80,3 +80,5 @@ class Statement:
     prepared_effects: Effect = Effect.NONE
     """For PREPARE, the effects of executing the statement."""
     borrowing: Borrowing | None = None
+    custom_settings: bool = False
+    """It sets or resets a setting with a dot in its name, or one whose name is not a plain literal."""

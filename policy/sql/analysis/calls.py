@@ -89,6 +89,8 @@ def _add_set_config(draft: Draft, arguments: list[Node]) -> None:
     name, value, *_ = [_literal(draft, argument) for argument in arguments] + [None, None]
     if name is not None:
         check_setting(name, value)
+    # A cast may be to a tenant's type that is called `text`, and give any name.
+    draft.custom_settings |= name is None or "." in name or "TypeCast" in arguments[0]
     if name is None or name.lower() in WATCHED_SETTINGS:
         draft.effects |= Effect.SETTINGS
 

@@ -48,7 +48,7 @@ def add_procedure_call(draft: Draft, fields: Node) -> None:
 
 def add_create_function(draft: Draft, fields: Node) -> None:
     draft.command = "CREATE PROCEDURE" if fields.get("is_procedure") else "CREATE FUNCTION"
-    _check_function_options(fields.get("options", []))
+    _check_function_options(draft, fields.get("options", []))
     parameters = [parameter["FunctionParameter"] for parameter in fields.get("parameters", ())]
     inputs = [parameter["argType"] for parameter in parameters if parameter["mode"] not in _OUTPUT_MODES]
     function = with_arguments(named(Space.SIGNATURE, strings(fields["funcname"])), inputs)
@@ -59,16 +59,16 @@ def add_create_function(draft: Draft, fields: Node) -> None:
 
 def add_alter_function(draft: Draft, fields: Node) -> None:
     draft.command = f"ALTER {OBJECT_TYPES[fields['objtype']][0]}"
-    _check_function_options(fields["actions"])
+    _check_function_options(draft, fields["actions"])
     draft.act(Action.CONTROL, signature(fields["func"]))
 
 
-def _check_function_options(nodes: list[Node]) -> None:
+def _check_function_options(draft: Draft, nodes: list[Node]) -> None:
     for name, value in options(nodes):
         if name == "language":
             _check_language(value["String"].get("sval", ""))
         elif name == "set":
-            check_set(value["VariableSetStmt"])
+            check_set(draft, value["VariableSetStmt"])
         elif name == "support" or (name == "leakproof" and value["Boolean"].get("boolval")):
             raise server_only(f"{name.upper()} functions")
 

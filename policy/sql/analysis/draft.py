@@ -16,7 +16,7 @@ class Draft:
     opaque: str | None = None
     prepared_name: str | None = None
     savepoint_name: str | None = None
-    grows = reads_literals = False
+    grows = reads_literals = custom_settings = False
     deferred = False
     """The expressions at hand are only stored, and checked against whoever makes them run."""
     _steps = 0
@@ -48,6 +48,7 @@ class Draft:
             self.savepoint_name,
             self.prepared_effects,
             borrowing,
+            self.custom_settings,
         )
 
 

@@ -48,17 +48,18 @@ def add_set(draft: Draft, fields: Node) -> None:
     if fields["kind"] == "VAR_RESET_ALL":
         draft.effects |= Effect.RESET_ALL | Effect.SETTINGS
         return
-    check_set(fields)
+    check_set(draft, fields)
     name = fields.get("name", "").lower()
     draft.reads_literals = depends_on_value(name)
     if name in WATCHED_SETTINGS:
         draft.effects |= Effect.SETTINGS
 
 
-def check_set(fields: Node) -> None:
+def check_set(draft: Draft, fields: Node) -> None:
     """Check a SET statement or a function's SET clause."""
     name = fields.get("name", "")
     check_setting(name, None)
+    draft.custom_settings |= "." in name
     if depends_on_value(name):
         for argument in fields.get("args", ()):
             constant = argument.get("A_Const", {})
