@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from proxy.cli import values
-from proxy.cli.values import address, count, name, names, path, seconds, size, switch, text
+from proxy.cli.values import address, count, name, names, path, seconds, size, size_between, switch, text
 
 COMMANDS = {
     "serve": "run the proxy",
@@ -63,7 +63,7 @@ _ROWS = (
     ("max_account_connections", "N", count(1, 100_000), _SERVE, "sessions of one account"),
     ("max_prepared_bytes", "SIZE", size, _SERVE, "the text of one session's prepared statements"),
     ("max_statement_bytes", "SIZE", size, _SERVE, "the longest SQL text"),
-    ("max_parser_memory", "SIZE", size, _SERVE, "what a worker's parser processes may take together"),
+    ("max_parser_memory", "SIZE", size_between("256MB", "64GB"), _SERVE, "for a worker's parser processes together"),
     ("pool_size", "N", count(0, 100_000), _SERVE, "idle upstream connections kept for reuse"),
     ("pool_idle_timeout", "SECONDS", seconds(0.1), _SERVE, "how long they are kept"),
     ("extensions", "NAME,...", names, _SERVE, "what CREATE EXTENSION may install (default: trusted ones and vector)"),

@@ -72,12 +72,21 @@ def seconds(least: float) -> Callable[[object], float]:
     return read
 
 
-def size(value: object) -> int:
+def size_between(least: str, most: str) -> Callable[[object], int]:
+    def read(value: object) -> int:
+        if not _bytes(least) <= (found := _bytes(value)) <= _bytes(most):
+            raise ValueError(f"a size from {least} to {most}, such as 536870912 or 512MB")
+        return found
+
+    return read
+
+
+size = size_between("1kB", "1GB")
+
+
+def _bytes(value: object) -> int:
     match = re.fullmatch(r"([0-9]{1,12}) *([kmg]?b|)", str(value).strip().lower())
-    found = int(match[1]) * _SIZE_UNITS[match[2]] if match else 0
-    if not 1024 <= found <= 1024**3:
-        raise ValueError("a size from 1kB to 1GB, such as 1048576 or 32MB")
-    return found
+    return int(match[1]) * _SIZE_UNITS[match[2]] if match else 0
 
 
 def address(value: object) -> Address:
