@@ -43,9 +43,8 @@ class Token(NamedTuple):
     end: int
 
 
-def tokens(text: str) -> Iterator[Token]:
+def tokens(text: str, position: int = 0) -> Iterator[Token]:
     """The tokens of `text`, without comments. What is never closed runs to the end."""
-    position = 0
     while (match := _TOKEN.match(text, position)) and (group := match.lastgroup or "end") != "end":
         start, position = match.span(group)
         if group == "block":

@@ -14,18 +14,19 @@ import orjson
 from pglast.parser import ParseError, parse_sql_json
 
 from policy.errors import SYNTAX_ERROR, SqlError
-from policy.sql.bulk import without_constant_rows
+from policy.sql.growth import REPEATED_TOKENS, check_growth
 from policy.sql.tokens import tokens
 
 Node = dict[str, Any]
 
 TOO_COMPLEX = "54001"
+OUT_OF_MEMORY = "out of memory"
 MAX_DEPTH = 20_000
 """Levels of the tree. A chained UNION takes one and a chained operator two."""
 MAX_REPEATED_TOKENS = 1_000_000
 
-_LARGE_TEXT = 1000
 _LARGE_TREE = 1 << 20
+_HUGE_TREE = 2 << 20
 _PIECE_DEPTH = 100
 _UP_TO_BRACKET = re.compile(r'(?>(?:[^"\[\]{}]++|"[^"\\]*+(?:\\.[^"\\]*+)*")*)([\[\]{}])')
 _SET = re.compile("[sS][eE][tT]\\b")
@@ -35,7 +36,7 @@ _LIST_ASSIGNED = re.compile(r"\)\s*+(?:=|/\*|--)")
 _SQLSTATES = {
     "stack depth limit": TOO_COMPLEX,
     "memory exhausted": TOO_COMPLEX,
-    "out of memory": "54000",
+    OUT_OF_MEMORY: "54000",
     "string buffer exceeds": "54000",
     "invalid byte sequence": "22021",
 }
@@ -50,11 +51,11 @@ class RawStatement(NamedTuple):
 
 
 def parse(text: str) -> list[RawStatement]:
-    """The statements in `text`, without the empty ones. The tree of a bulk INSERT may lack rows of constants."""
+    """The statements in `text`, without the empty ones."""
     if "\0" in text:
         raise SqlError("22021", 'invalid byte sequence for encoding "UTF8": 0x00')
     try:
-        tree = _tree(text) if len(text) < _LARGE_TEXT else _thinned_tree(text)
+        tree = _tree(text)
     except UnicodeError:
         raise SqlError("22021", 'invalid byte sequence for encoding "UTF8"') from None
     statements = []
@@ -111,17 +112,6 @@ def _tree(text: str) -> Any:
         raise _refusal(*error.args) from None
 
 
-def _thinned_tree(text: str) -> Any:
-    thinned = without_constant_rows(text.encode()).decode()
-    try:
-        return _tree(thinned)
-    except SqlError as error:
-        # A position counts characters, and a space was put for each byte.
-        if error.position and thinned[: error.position] != text[: error.position]:
-            error.position -= len(thinned) - len(text)
-        raise
-
-
 def _copies_with_file(copy: str) -> bool:
     """The JSON leaves out an empty file name, which would then pass for STDIN or STDOUT."""
     depth = 0
@@ -150,8 +140,9 @@ def _decode(document: str) -> Any:
     if pause:
         gc.disable()
     try:
-        return orjson.loads(document)
-    except orjson.JSONDecodeError:
+        # orjson reserves twelve times the document's size, which would count against a cap on memory.
+        return json.loads(document) if len(document) > _HUGE_TREE else orjson.loads(document)
+    except (orjson.JSONDecodeError, RecursionError):
         return _decode_deep(document)
     finally:
         if pause:
@@ -192,7 +183,7 @@ def _limit_repetition(text: str) -> None:
 
     The JSON of `SET (a, b, c) = source` repeats the source for each column. Nested, that grows exponentially.
     """
-    if len(text) << min(text.count(","), 32) < MAX_REPEATED_TOKENS:
+    if len(text) << min(text.count(","), 32) < REPEATED_TOKENS:
         return
     # `copies` is how often the token at hand repeats, and `base` how often the brackets around it do.
     outer: list[tuple[int, int, int, bool]] = []
@@ -217,3 +208,4 @@ def _limit_repetition(text: str) -> None:
             assigning = True
         elif token.value.startswith("=") and width and assigning:
             copies = max(copies, base * width)
+    check_growth(repeated, REPEATED_TOKENS)

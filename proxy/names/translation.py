@@ -2,7 +2,7 @@
 
 import re
 from bisect import bisect_right
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -13,7 +13,7 @@ from proxy.names.paths import upstream_path
 from proxy.names.rewrite import grammar
 from proxy.names.rewrite.bodies import rewrite_with_bodies
 from proxy.names.rewrite.draft import Context, Draft
-from proxy.names.rewrite.edits import Shift, splice
+from proxy.names.rewrite.edits import Edit, Shifts, splice
 from proxy.names.rewrite.settings import SETTINGS
 from proxy.names.rewrite.source import Source
 
@@ -33,7 +33,7 @@ class Translation:
     """How the client wrote each upstream schema, which need not exist."""
     long_channels: Mapping[str, str] = field(default_factory=dict)
     """For `client_channel`."""
-    shifts: tuple[Shift, ...] = ()
+    shifts: Shifts = ()
 
     @property
     def rewrites_rows(self) -> bool:
@@ -41,11 +41,17 @@ class Translation:
 
     def client_position(self, position: int) -> int:
         """An error's position in the client's text. Both count characters from 1."""
-        index = bisect_right(self.shifts, position - 1, key=lambda shift: shift.start) - 1
-        if index < 0:
+        after = 4 * bisect_right(range(0, len(self.shifts), 4), position - 1, key=self.shifts.__getitem__)
+        if not after:
             return position
-        shift = self.shifts[index]
-        return shift.client_start + 1 if position <= shift.end else position - shift.end + shift.client_end
+        _, end, client_start, client_end = self.shifts[after - 4 : after]
+        return client_start + 1 if position <= end else position - end + client_end
+
+    def edits(self) -> Iterator[Edit]:
+        """What made `text` of the client's, in order."""
+        for at in range(0, len(self.shifts), 4):
+            start, end, client_start, client_end = self.shifts[at : at + 4]
+            yield Edit(client_start, client_end, self.text[start:end])
 
 
 def translate(text: str, node: Node, names: NameMap, catalog: Catalog) -> Translation:

@@ -1,21 +1,25 @@
 """Reading a client's text: split it, translate its names, then analyse what will be sent."""
 
-import gc
-import re
+from array import array
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from policy.admin import AdminStatement, parse_admin, split_statements
 from policy.errors import SYNTAX_ERROR, SqlError
-from policy.objects import Catalog, CatalogObject, Lookup
+from policy.objects import Catalog
 from policy.sql import Effect, Statement, analyse
+from policy.sql.bulk import thin
 from policy.sql.tree import RawStatement, parse
 from proxy.names import NameMap, Translation, prepare_text, translate
+from proxy.parsing.copies import whole_translation
 
 INVALIDATING = Effect.SETTINGS | Effect.RESET_ALL | Effect.DISCARD_ALL | Effect.DDL | Effect.PROCEDURAL
 """After these, the next statement can't be judged without asking PostgreSQL how things stand."""
 
 _QUERIES = frozenset({"SelectStmt", "InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt"})
-_CUSTOM_SETTING = re.compile(r"set_config|^\s*(?:re)?set\s[^=]*\.", re.IGNORECASE)
+_MOST_TOGETHER = 1000
+"""A longer script runs one statement at a time, so that the worker never holds or judges all of them at once."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +28,24 @@ class Piece:
 
     text: str
     offset: int
+
+
+class Pieces:
+    """The statements of a script, each cut out of it when it is wanted."""
+
+    def __init__(self, text: str, spans: Iterable[tuple[int, int]]) -> None:
+        self._text = text
+        self._bounds = array("I", chain.from_iterable(spans))
+
+    def __len__(self) -> int:
+        return len(self._bounds) // 2
+
+    def __iter__(self) -> Iterator[Piece]:
+        return (Piece(self._text[start:end], start) for start, end in self.spans())
+
+    def spans(self) -> Iterator[tuple[int, int]]:
+        bounds = iter(self._bounds)
+        return zip(bounds, bounds, strict=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +69,7 @@ class Administrative:
 
 @dataclass(frozen=True, slots=True)
 class Script:
-    pieces: tuple[Piece, ...]
+    pieces: Pieces
     together: tuple[Sql, ...] | None
     """The pieces, if all of them are statements for PostgreSQL."""
 
@@ -57,6 +79,25 @@ Compiled = Sql | Administrative | Script
 
 def compile_text(text: str, names: NameMap, catalog: Catalog) -> Compiled:
     """A text with no statement in it is an empty script."""
+    thinned = thin(text, lambda value: _reads_literals(value, names, catalog))
+    if thinned is None:
+        return compile_in_full(text, names, catalog)
+    try:
+        compiled = compile_in_full(thinned.text, names, catalog)
+    except SqlError as error:
+        if error.position:
+            error.position = thinned.position(error.position - 1) + 1
+        raise
+    if isinstance(compiled, Script):
+        spans = ((thinned.position(start), thinned.position(end)) for start, end in compiled.pieces.spans())
+        pieces = Pieces(text, spans)
+        return Script(pieces, None) if compiled.together is None else _script(pieces, names, catalog)
+    assert isinstance(compiled, Sql), "only an INSERT is thinned"
+    return replace(compiled, source=Piece(text, 0), translation=whole_translation(thinned, compiled.translation))
+
+
+def compile_in_full(text: str, names: NameMap, catalog: Catalog) -> Compiled:
+    """`compile_text` without the short cut for a bulk INSERT."""
     try:
         raw = parse(text)
     except SqlError as error:
@@ -64,26 +105,12 @@ def compile_text(text: str, names: NameMap, catalog: Catalog) -> Compiled:
             raise
         return _compile_beyond_postgresql(text, names, catalog)
     if len(raw) != 1:
-        return _script(_tile(text, raw), names, catalog)
+        return _script(Pieces(text, _tile(text, raw)), names, catalog)
     if _QUERIES.isdisjoint(raw[0].node):
         start, end = (_characters(text, at) for at in (raw[0].start, raw[0].end))
         if administrative := _administrative(Piece(text[start:end], start)):
             return administrative
     return _sql(Piece(text, 0), text, raw[0], names, catalog)
-
-
-def compile_apart(
-    text: str, names: NameMap, known: dict[Lookup, tuple[CatalogObject, ...]]
-) -> tuple[Compiled | SqlError, set[Lookup]]:
-    """`compile_text` for another process, which can't note what is missing in the caller's catalog."""
-    catalog = Catalog(known)
-    gc.disable()  # It would walk the growing tree again and again.
-    try:
-        return compile_text(text, names, catalog), catalog.missing
-    except SqlError as error:
-        return error, catalog.missing
-    finally:
-        gc.enable()
 
 
 def shifted(error: SqlError, offset: int) -> SqlError:
@@ -92,14 +119,22 @@ def shifted(error: SqlError, offset: int) -> SqlError:
     return error
 
 
+def _reads_literals(value: str, names: NameMap, catalog: Catalog) -> bool:
+    try:
+        row = compile_in_full(f"INSERT INTO t VALUES ({value})", names, catalog)
+    except SqlError:
+        return True
+    return not isinstance(row, Sql) or row.statement.reads_literals or row.translation.reads_literals
+
+
 def _compile_beyond_postgresql(text: str, names: NameMap, catalog: Catalog) -> Compiled:
     """Text that PostgreSQL's parser rejects may still be Rolegate's. One syntax error stops all of it."""
-    pieces = tuple(Piece(text[start:end], start) for start, end in split_statements(text))
+    pieces = Pieces(text, split_statements(text))
     if len(pieces) > 1:
         for piece in pieces:
             _check_syntax(piece)
         return Script(pieces, None)
-    if pieces and (administrative := _administrative(pieces[0])):
+    if pieces and (administrative := _administrative(next(iter(pieces)))):
         return administrative
     parsable = prepare_text(text)
     raw = parse(parsable)
@@ -131,35 +166,35 @@ def _sql(source: Piece, text: str, raw: RawStatement, names: NameMap, catalog: C
         (raw,) = parse(translation.text)
     statement = analyse(raw.node)
     releases = raw.node.get("TransactionStmt", {}).get("kind") == "TRANS_STMT_RELEASE"
-    lingers = Effect.PROCEDURAL in statement.effects or _CUSTOM_SETTING.search(text, 0, 4096) is not None
+    lingers = statement.custom_settings or Effect.PROCEDURAL in statement.effects | statement.prepared_effects
     return Sql(source, translation, statement, releases, lingers)
 
 
-def _script(pieces: tuple[Piece, ...], names: NameMap, catalog: Catalog) -> Script:
+def _script(pieces: Pieces, names: NameMap, catalog: Catalog) -> Script:
+    if len(pieces) > _MOST_TOGETHER:
+        return Script(pieces, None)
     together = []
-    for piece in pieces:
+    for number, piece in enumerate(pieces, 1):
         try:
             compiled = compile_text(piece.text, names, catalog)
         except SqlError:
             # It is raised again in its turn, after the statements before it have run.
             return Script(pieces, None)
-        if not isinstance(compiled, Sql) or (compiled.statement.effects & INVALIDATING and piece is not pieces[-1]):
+        if not isinstance(compiled, Sql) or (compiled.statement.effects & INVALIDATING and number < len(pieces)):
             return Script(pieces, None)
         together.append(replace(compiled, source=piece))
     return Script(pieces, tuple(together))
 
 
-def _tile(text: str, raw: list[RawStatement]) -> tuple[Piece, ...]:
+def _tile(text: str, raw: list[RawStatement]) -> Iterator[tuple[int, int]]:
     """Cut the text at the semicolon after each statement but the last, so that `;` joins the pieces again."""
     encoded = text.encode()
-    pieces = []
     start = offset = 0
     for statement in raw:
         end = len(encoded) if statement is raw[-1] else encoded.index(b";", statement.end)
-        pieces.append(Piece(encoded[start:end].decode(), offset))
-        start = end + 1
-        offset += len(pieces[-1].text) + 1
-    return tuple(pieces)
+        length = len(encoded[start:end].decode())
+        yield offset, offset + length
+        start, offset = end + 1, offset + length + 1
 
 
 def _characters(text: str, byte_offset: int) -> int:

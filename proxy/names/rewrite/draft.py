@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from policy.objects import Catalog
+from policy.sql.growth import ADDED_CHARACTERS, check_growth
 from policy.sql.tree import Node
 from proxy.names.namemap import NameMap
 from proxy.names.quoting import quote_string
@@ -17,6 +18,7 @@ class Context:
     names: NameMap
     catalog: Catalog
     reads_literals: bool = False
+    added: int = 0
     rows: str | None = None
     schemas: dict[str, tuple[str, ...]] = field(default_factory=dict)
     long_channels: dict[str, str] = field(default_factory=dict)
@@ -41,6 +43,8 @@ class Draft:
         return self.context.names
 
     def replace(self, span: Span, text: str) -> None:
+        self.context.added += len(text)
+        check_growth(self.context.added, ADDED_CHARACTERS)
         self.edits.append(Edit(*span, text))
 
     def replace_with_literals(self, span: Span, text: str) -> None:

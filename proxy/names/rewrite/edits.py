@@ -1,7 +1,9 @@
 """Changes to a text, and the record that leads from a position in the result back to the original."""
 
 import re
-from collections.abc import Iterable
+from array import array
+from collections.abc import Iterable, Sequence
+from io import StringIO
 from typing import NamedTuple
 
 _WORD_CHARACTER = re.compile(r"[A-Za-z0-9_$\x80-\U0010ffff]")
@@ -19,13 +21,11 @@ class Edit(NamedTuple):
         return Edit(self.start + distance, self.end + distance, self.text, self.order)
 
 
-class Shift(NamedTuple):
-    """Where an edit stands in the result, and in the client's text."""
+Shifts = Sequence[int]
+"""Four numbers for each edit: its start and end in the result, then in the client's text.
 
-    start: int
-    end: int
-    client_start: int
-    client_end: int
+They are flat, because a bulk INSERT may have millions.
+"""
 
 
 def wrapping(start: int, end: int, opening: str, closing: str, layer: int) -> tuple[Edit, Edit]:
@@ -38,12 +38,16 @@ def in_order(edits: Iterable[Edit]) -> list[Edit]:
     return sorted(set(edits), key=lambda edit: (edit.start, edit.order, edit.end))
 
 
-def splice(text: str, edits: Iterable[Edit]) -> tuple[str, tuple[Shift, ...]]:
-    pieces: list[str] = []
-    shifts = []
+def splice(text: str, edits: Iterable[Edit]) -> tuple[str, Shifts]:
+    return splice_in_order(text, in_order(edits))
+
+
+def splice_in_order(text: str, edits: Iterable[Edit]) -> tuple[str, Shifts]:
+    result = StringIO()
+    shifts = array("I")
     taken = length = 0
     last = ""
-    for start, end, new, _ in in_order(edits):
+    for start, end, new, _ in edits:
         if start < taken:
             raise ValueError(f"edits overlap at character {start}")
         kept = text[taken:start]
@@ -52,12 +56,12 @@ def splice(text: str, edits: Iterable[Edit]) -> tuple[str, tuple[Shift, ...]]:
             kept += " "
         if _WORD_CHARACTER.match(new[-1:]) and _WORD_CHARACTER.match(text, end) and text[end] != "$":
             new += " "
-        pieces += (kept, new)
+        result.write(kept + new)
         length += len(kept)
-        shifts.append(Shift(length, length + len(new), start, end))
+        shifts.extend((length, length + len(new), start, end))
         length += len(new)
         taken, last = end, new[-1:]
-    if not pieces:
+    if not shifts:
         return text, ()
-    pieces.append(text[taken:])
-    return "".join(pieces), tuple(shifts)
+    result.write(text[taken:])
+    return result.getvalue(), shifts

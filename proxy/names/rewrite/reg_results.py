@@ -8,7 +8,7 @@ from proxy.names.rewrite import grammar
 from proxy.names.rewrite.draft import Draft
 from proxy.names.rewrite.edits import splice
 from proxy.names.rewrite.expressions import Expressions, column_name
-from proxy.names.rewrite.reg_typing import RegTyping, is_star
+from proxy.names.rewrite.reg_typing import MAX_COLUMNS, RegTyping, is_star
 from proxy.naming import CATALOG_SCHEMA
 
 PRINT_OPENING, PRINT_CLOSING = f"{CATALOG_SCHEMA}.client_text(", "::text)"
@@ -31,8 +31,10 @@ class RegResults:
 
         stars = [target["val"] for arm in arms for target in targets_of(arm) if is_star(target["val"])]
         if len(arms) == 1 and arms[0].keys().isdisjoint(("distinctClause", "groupClause")):
+            spelled = 0
             for star in stars:
-                self._spell_out(star.get("ColumnRef"))
+                if spelled <= MAX_COLUMNS:
+                    spelled += self._spell_out(star.get("ColumnRef"))
         elif len(arms) > 1 and stars:
             return []
         printed = []
@@ -80,10 +82,11 @@ class RegResults:
         edits = (edit.moved(-start) for edit in self._draft.edits if start <= edit.start and edit.end <= end)
         return splice(source.text[start:end], edits)[0]
 
-    def _spell_out(self, star: Node | None) -> None:
+    def _spell_out(self, star: Node | None) -> int:
+        """Returns how many columns the star is known to have."""
         # The star of `TABLE t` is nowhere in the text.
         if star is None or star.get("location", 0) < 0:
-            return
+            return 0
         columns = self._typing.star(star) or []
         names = [quote_name(column.name) for column in columns if column.name]
         if len(set(names)) == len(columns) and any(column.is_reg for column in columns):
@@ -95,6 +98,7 @@ class RegResults:
             source = self._draft.source
             first = source.index(star["location"])
             self._draft.replace(source.span(first, first + 2 * (len(star["fields"]) - 1)), ", ".join(spelled))
+        return len(columns)
 
 
 def result_arms(statement: Node) -> list[Node]:

@@ -14,6 +14,8 @@ from proxy.names.rewrite import grammar
 _MENTION = re.compile("|".join([*grammar.REG_TYPES, *grammar.REG_FUNCTIONS, *grammar.REG_TABLE_FUNCTIONS]))
 _MAX_DEPTH = 12
 """Subqueries and conditionals nested deeper than this count as having another type."""
+MAX_COLUMNS = 1664
+"""PostgreSQL refuses a query with more. Stars within stars would otherwise multiply without end."""
 
 
 class Column(NamedTuple):
@@ -118,7 +120,7 @@ class RegTyping:
             value = target["val"]
             if is_star(value):
                 expanded = self.star(value["ColumnRef"], depth) if "ColumnRef" in value else None
-                if expanded is None:
+                if expanded is None or len(columns) + len(expanded) > MAX_COLUMNS:
                     return None
                 columns += expanded
             else:
