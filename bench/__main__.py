@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
-from bench import costs, report, scale, streams, throughput
+from bench import costs, neighbours, report, scale, streams, throughput
 from bench.figures import Comparison
 from bench.stack import running
 
-PARTS = {"throughput": throughput, "streams": streams, "costs": costs, "scale": scale}
+PARTS = {"throughput": throughput, "streams": streams, "costs": costs, "scale": scale, "neighbours": neighbours}
 
 
 def main() -> None:

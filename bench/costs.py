@@ -3,7 +3,7 @@
 import itertools
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from statistics import median, quantiles
 
@@ -27,7 +27,8 @@ def measure(stack: Stack, rounds: int, seconds: int) -> Iterator[Figure]:
         route = Route(ROLEGATE, dsn, gate.workers()[0])
         yield _idle(route)
         yield from _decisions(gate, stack.tenant.login("teller"), stack.tenant.password)
-        yield from _large(route, rounds)
+        yield from _large(route, rounds, "INSERT", _insert, 1)
+        yield from _large(route, max(1, rounds // 5), "ORM-style INSERT", _orm_insert, 3)
         yield _neighbours(route, 10)
 
 
@@ -70,14 +71,22 @@ def _insert(megabytes: int) -> str:
     return "INSERT INTO public.sink VALUES " + ",".join(rows)
 
 
-def _large(route: Route, rounds: int) -> Iterator[Figure]:
-    times: dict[int, list[float]] = {1: [], 10: []}
+def _orm_insert(megabytes: int) -> str:
+    """Calls, casts, a typed literal, an array and DEFAULT in each row. One call has a name to translate."""
+    row = "(abs({0}), concat(now(), CAST('{0}' AS numeric(9)), DATE '2020-01-01', ARRAY[{0}, -1]::int[], current_user))"
+    rows = (f"{row.format(n)}, (DEFAULT, lower('Row {n}'))".ljust(199) for n in range(megabytes * 5000))
+    return "INSERT INTO public.sink VALUES " + ",".join(rows)
+
+
+def _large(route: Route, rounds: int, name: str, insert: Callable[[int], str], least: int) -> Iterator[Figure]:
+    most = 10 * least
+    times: dict[int, list[float]] = {least: [], most: []}
     memory = {}
     with route.connect() as connection:
         connection.execute(_insert(1)[: 100_000 + len("INSERT INTO public.sink VALUES ") - 1])
         # The smaller comes first: memory that the larger has used would hide its growth.
         for size, taken in times.items():
-            text = _insert(size)
+            text = insert(size)
             with growth(route.process) as peak:
                 for _ in range(rounds):
                     started = time.perf_counter()
@@ -85,11 +94,12 @@ def _large(route: Route, rounds: int) -> Iterator[Figure]:
                     taken.append(time.perf_counter() - started)
             memory[size] = peak() / 1e6
         connection.execute("TRUNCATE sink")
-    small, large = median(times[1]), median(times[10])
+    small, large = median(times[least]), median(times[most])
+    work = f"{most} MB {name} against {least} MB"
     measured = f"{large / small:.1f} times ({large:.2f} s, {small:.2f} s)"
-    yield Figure("10 MB INSERT against 1 MB, time", measured, "at most 12 times", large <= 12 * small)
-    measured = f"{memory[10] / memory[1]:.1f} times ({memory[10]:.0f} MB, {memory[1]:.0f} MB)"
-    yield Figure("10 MB INSERT against 1 MB, memory", measured, "at most 12 times", memory[10] <= 12 * memory[1])
+    yield Figure(f"{work}, time", measured, "at most 12 times", large <= 12 * small)
+    measured = f"{memory[most] / memory[least]:.1f} times ({memory[most]:.0f} MB, {memory[least]:.0f} MB)"
+    yield Figure(f"{work}, memory", measured, "at most 12 times", memory[most] <= 12 * memory[least])
 
 
 def _neighbours(route: Route, seconds: int) -> Figure:

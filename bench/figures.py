@@ -57,17 +57,23 @@ def resident(processes: Iterable[psutil.Process]) -> int:
     return total
 
 
+def family(process: psutil.Process) -> list[psutil.Process]:
+    """With all its descendants as they are now. A parser process lasts for one statement."""
+    with suppress(psutil.Error):
+        return [process, *process.children(recursive=True)]
+    return []
+
+
 @contextmanager
 def growth(process: psutil.Process) -> Iterator[Callable[[], int]]:
     """Yields a function that gives the most that the process and its children have grown, in bytes."""
-    family = [process, *process.children()]
-    before = peak = resident(family)
+    before = peak = resident(family(process))
     done = threading.Event()
 
     def watch() -> None:
         nonlocal peak
         while not done.wait(0.01):
-            peak = max(peak, resident(family))
+            peak = max(peak, resident(family(process)))
 
     watcher = threading.Thread(target=watch)
     watcher.start()

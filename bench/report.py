@@ -4,9 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
-import matplotlib
-from matplotlib.figure import Figure as Canvas
-
 from bench.figures import Comparison, Figure
 from bench.stack import DIRECT, PGBOUNCER, ROLEGATE
 
@@ -36,6 +33,10 @@ def _mark(met: bool) -> str:
 
 
 def draw(comparisons: Sequence[Comparison], path: Path) -> None:
+    # Only the chart needs the `bench` extra.
+    import matplotlib
+    from matplotlib.figure import Figure as Canvas
+
     shown = [each for each in comparisons if each.against == PGBOUNCER][::-1]
     medians = [each.ratio(ROLEGATE) for each in shown]
     below = [middle - min(each.ratios(ROLEGATE)) for each, middle in zip(shown, medians, strict=True)]
