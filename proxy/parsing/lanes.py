@@ -22,5 +22,5 @@ def lanes_within(memory: int) -> tuple[Lane, Lane]:
     quick = max(80 * _MB, memory // 8)
     return (
         Lane(_MB, quick, 0.3, 0, quick // 8),
-        Lane(1024 * _MB, memory - quick - _PARENT_MEMORY, 120 * max(1, memory / (1024 * _MB)), 10, memory // 8),
+        Lane(1024 * _MB, memory - quick - _PARENT_MEMORY, 120 * max(1, memory / (1024 * _MB)), 5, memory // 8),
     )

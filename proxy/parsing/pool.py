@@ -1,14 +1,7 @@
 """Where a text is compiled. The parser holds the GIL, so a long text in a thread would stall every session."""
 
-import json
-import os
-import signal
-import socket
-import subprocess
-import sys
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, suppress
 
 from policy.errors import SqlError
 from policy.objects import Catalog
@@ -17,21 +10,23 @@ from proxy.monitor import Limit, Recorder
 from proxy.names import NameMap
 from proxy.parsing import transfer
 from proxy.parsing.compiler import Compiled, compile_text
-from proxy.parsing.lanes import Lane, lanes_within
+from proxy.parsing.lanes import lanes_within
+from proxy.parsing.parent import Parent
 from proxy.parsing.turns import LoopShares, Turns
 from proxy.settings import Settings
 
 INLINE_BYTES = 16 * 1024
+_INLINE_BYTES_AT_START = 2 * INLINE_BYTES
+"""While the processes start, which takes a busy machine a second or two."""
 
 
 class ParserPool:
     def __init__(self, settings: Settings, recorder: Recorder) -> None:
         self._recorder = recorder
-        self._memory = settings.max_parser_memory
-        self._lanes = lanes_within(self._memory)
+        self._lanes = lanes_within(settings.max_parser_memory)
         self._turns = [Turns() for _ in self._lanes]
         self._shares = LoopShares()
-        self._parent: _Parent | None = None
+        self._parent: Parent | None = None
         self._closed = False
 
     def compile_at_once(self, text: str, names: NameMap, catalog: Catalog) -> Compiled | None:
@@ -42,7 +37,7 @@ class ParserPool:
 
     async def compile(self, text: str, names: NameMap, catalog: Catalog) -> Compiled:
         """To cancel it stops the work."""
-        if len(text) <= INLINE_BYTES:
+        if len(text) <= INLINE_BYTES or (len(text) <= _INLINE_BYTES_AT_START and self._started().is_starting()):
             await self._shares.wait(names.account.id)
             if compiled := self._inline(text, names, catalog):
                 return compiled
@@ -78,74 +73,43 @@ class ParserPool:
         for number, lane in enumerate(self._lanes):
             if len(text) <= lane.longest_text:
                 async with self._turns[number].take(names.account.id):
-                    with self._child(number) as connection, suppress(EOFError, ConnectionError):
-                        return await transfer.ask(connection, text, names, catalog.known)
+                    if answer := await self._in_lane(number, text, names, catalog):
+                        return answer
+        most = self._lanes[-1]
         return SqlError(
             "54000",
             "the statement is too large to analyse",
-            detail=f"The parser has {self._memory >> 20} MB of memory, and {self._lanes[-1].seconds:.0f} s for each.",
+            detail=f"A statement may take {most.memory >> 20} MB of memory and {most.seconds:.0f} s of processor time.",
             hint="Split it, send the data as parameters or with COPY, or ask the operator to raise max_parser_memory.",
         ), set()
 
-    @contextmanager
-    def _child(self, lane: int) -> Iterator[socket.socket]:
+    async def _in_lane(self, lane: int, text: str, names: NameMap, catalog: Catalog) -> transfer.Answer | None:
+        """None if the text is too much for the lane. To lose the parent is no fault of the text's, so it goes again."""
+        for _ in range(2):
+            parent = self._started()
+            try:
+                with suppress(EOFError, ConnectionError), closing(parent.fork(lane)) as connection:
+                    return await transfer.ask(connection, text, names, catalog.known)
+            except OSError as error:
+                raise _unavailable(error.strerror) from None
+            finally:
+                parent.stop(lane)
+            if not parent.is_gone():
+                return None
+        raise _unavailable("it ended at once")
+
+    def _started(self) -> Parent:
         if self._closed:
             raise SqlError("57P01", "the proxy is shutting down")
+        if self._parent is not None and self._parent.is_gone():
+            self._parent.end()
+            self._parent = None
         try:
-            parent, connection = self._fork(lane)
+            self._parent = self._parent or Parent(self._lanes)
         except OSError as error:
-            raise SqlError("53000", f"could not start a parser process: {error.strerror}") from None
-        try:
-            yield connection
-        finally:
-            connection.close()
-            parent.stop(lane)
-
-    def _fork(self, lane: int) -> tuple["_Parent", socket.socket]:
-        if self._parent is not None:
-            try:
-                return self._parent, self._parent.fork(lane)
-            except (ConnectionError, BlockingIOError):
-                self._parent.end()
-                self._parent = None
-        self._parent = _Parent(self._lanes)
-        return self._parent, self._parent.fork(lane)
+            raise _unavailable(error.strerror) from None
+        return self._parent
 
 
-class _Parent:
-    """The process that forks the parser processes. It ends them, and itself, when the worker goes."""
-
-    def __init__(self, lanes: Sequence[Lane]) -> None:
-        self._control, theirs = socket.socketpair()
-        self._control.setblocking(False)
-        with theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "proxy.parsing.process", str(theirs.fileno()), json.dumps(lanes)],
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                process_group=0,  # out of reach of the terminal's signals
-            )
-
-    def fork(self, lane: int) -> socket.socket:
-        ours, theirs = socket.socketpair()
-        with theirs:
-            try:
-                socket.send_fds(self._control, [bytes([lane])], [theirs.fileno()])
-            except OSError:
-                ours.close()
-                raise
-        ours.setblocking(False)
-        return ours
-
-    def stop(self, lane: int) -> None:
-        with suppress(OSError):
-            self._control.send(bytes([lane]))
-
-    def end(self) -> None:
-        self._control.close()
-        if self._process.returncode is None:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-            self._process.wait()
+def _unavailable(reason: str | None) -> SqlError:
+    return SqlError("53000", f"could not start a parser process: {reason}")

@@ -2,7 +2,8 @@
 
 So a statement starts warm, has limits of its own, takes no other with it when it dies, and leaves no memory behind.
 The arguments are the control socket's descriptor and the lanes. Each byte from the worker names a lane, and ends the
-child that is in it. If a socket comes with the byte, a new child serves that socket.
+child that is in it. If a socket comes with the byte, a new child serves that socket. One byte goes the
+other way, to say that the start is over.
 """
 
 import gc
@@ -25,6 +26,7 @@ from proxy.parsing.lanes import Lane
 
 def serve(control: socket.socket, lanes: list[Lane]) -> None:
     children: dict[int, int] = {}
+    control.send(b"!")
     try:
         while True:
             order, descriptors, _, _ = socket.recv_fds(control, 1, 1)

@@ -8,7 +8,7 @@ from tests.support.gate import Gate
 from tests.support.refusals import denied, refused_upstream
 from tests.support.tenant import Tenant
 
-ROWS = 12_000
+ROWS = 5000
 """Parsed in full, they would take more than the parser has."""
 
 

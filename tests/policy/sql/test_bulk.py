@@ -116,7 +116,7 @@ def generated(chance):
 def test_the_short_cut_gives_what_the_full_path_gives():
     chance = random.Random(1)
     allowed = refused = 0
-    for _ in range(600 * SCALE):
+    for _ in range(700 * SCALE):
         text, names = generated(chance), chance.choice([NAMES, DEDICATED])
         expected = outcome(compile_in_full, text, names)
         assert outcome(compile_text, text, names) == expected, text.rstrip()

@@ -43,7 +43,7 @@ async def until(condition):
 
 async def stuck(pool):
     """A task of the first account that holds the lane for long texts, and its process."""
-    await pool.compile(MODEST, NAMES, Catalog())
+    await pool.compile(LONG, NAMES, Catalog())
     await until(lambda: not parent(pool).children())
     task = asyncio.create_task(pool.compile(LONG, NAMES, Catalog()))
     # The text is more than a socket holds, so the process can't finish while this waits without yielding.
@@ -56,6 +56,7 @@ async def stuck(pool):
 
 
 async def test_a_process_gives_what_the_worker_would(pool):
+    await pool.compile(LONG, NAMES, Catalog())
     here, there = Catalog(), Catalog()
     assert pool.compile_at_once(MODEST, NAMES, there) is None
     compiled = await pool.compile(MODEST, NAMES, there)
@@ -100,11 +101,15 @@ async def test_a_process_that_dies_fails_only_its_own_statement(pool):
     assert (await waiting).statement.command == "SELECT"
 
 
-async def test_the_forking_process_is_replaced(pool):
-    await pool.compile(MODEST, NAMES, Catalog())
-    (old := parent(pool)).kill()
-    await until(lambda: old.status() == psutil.STATUS_ZOMBIE)
-    assert (await pool.compile(MODEST, OTHER, Catalog())).statement.command == "SELECT"
+async def test_a_statement_outlives_the_forking_process_and_its_replacement_is_not_waited_for(pool):
+    task, _ = await stuck(pool)
+    handle, old = pool._parent, parent(pool)
+    old.kill()
+    await until(handle.is_gone)
+    modest = asyncio.create_task(pool.compile(MODEST, OTHER, Catalog()))
+    await asyncio.sleep(0)
+    assert modest.done()
+    assert [each.statement.command for each in (await modest, await task)] == ["SELECT", "SELECT"]
     assert not old.is_running()
 
 
