@@ -41,7 +41,7 @@ class ParserPool:
             await self._shares.wait(names.account.id)
             if compiled := self._inline(text, names, catalog):
                 return compiled
-        self._shares.seen(names.account.id)
+        self._shares.seen(names.account.id, time.monotonic())
         outcome, missing = await self._apart(text, names, catalog)
         catalog.missing |= missing
         if not isinstance(outcome, SqlError):
@@ -60,14 +60,14 @@ class ParserPool:
 
     def _inline(self, text: str, names: NameMap, catalog: Catalog) -> Compiled | None:
         """None for a short text that would grow large, which needs a parser process's limits as a long one does."""
-        started = time.perf_counter()
+        started = time.monotonic()
         try:
             with modest_growth:
                 return compile_text(text, names, catalog)
         except Outgrown:
             return None
         finally:
-            self._shares.charge(names.account.id, time.perf_counter() - started)
+            self._shares.charge(names.account.id, started)
 
     async def _apart(self, text: str, names: NameMap, catalog: Catalog) -> transfer.Answer:
         for number, lane in enumerate(self._lanes):

@@ -25,48 +25,51 @@ class Turns:
 
 
 class LoopShares:
-    """An account may compile for one slice in each pass of the event loop. Then the loop sees to everything else.
+    """An account runs up a debt while it compiles, and pays it off while it doesn't.
 
-    If it has more waiting while another account compiles too, it also rests for as long as it worked. The loop is
-    never left idle on behalf of nobody, so a lone account loses no time.
+    At a slice of debt it must let the event loop make a pass. If it has more waiting while another account compiles
+    too, it also rests until the debt is paid. The loop is never left idle for nobody, so a lone account loses no time.
     """
 
     def __init__(self) -> None:
-        self._spent: dict[int, float] = {}
-        self._renewals: dict[int, asyncio.Event] = {}
+        self._paid_at: dict[int, float] = {}
+        self._paused: dict[int, asyncio.Event] = {}
         self._lines: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
         self._latest = (0, -math.inf)
         self._other_seen = -math.inf
         """When an account other than the latest was last seen."""
 
-    def seen(self, account: int) -> None:
+    def seen(self, account: int, now: float) -> None:
         if account != self._latest[0]:
             self._other_seen = self._latest[1]
-        self._latest = account, time.monotonic()
+        self._latest = account, now
 
     def has_time(self, account: int) -> bool:
-        return self._spent.get(account, 0) < SLICE_SECONDS
+        return account not in self._paused
 
-    def charge(self, account: int, seconds: float) -> None:
-        self.seen(account)
-        if account not in self._spent:
-            asyncio.get_running_loop().call_soon(self._end_pass, account)
-        self._spent[account] = self._spent.get(account, 0) + seconds
+    def charge(self, account: int, started: float) -> None:
+        """For the work since `started`, by `time.monotonic`."""
+        now = time.monotonic()
+        self.seen(account, now)
+        debt = max(0, self._paid_at.get(account, started) - started) + now - started
+        self._paid_at[account] = now + debt
+        if debt >= SLICE_SECONDS and account not in self._paused:
+            self._paused[account] = asyncio.Event()
+            asyncio.get_running_loop().call_soon(self._after_pass, account)
 
     async def wait(self, account: int) -> None:
         """Returns when it is the caller's turn, which lasts until it next awaits."""
         async with self._lines.setdefault(account, asyncio.Lock()):
-            if not self.has_time(account):
-                await self._renewals.setdefault(account, asyncio.Event()).wait()
+            if pause := self._paused.get(account):
+                await pause.wait()
 
-    def _end_pass(self, account: int) -> None:
-        other_seen = self._other_seen if account == self._latest[0] else self._latest[1]
-        if account in self._lines and not self.has_time(account) and time.monotonic() < other_seen + _COMPANY_SECONDS:
-            asyncio.get_running_loop().call_later(self._spent[account], self._renew, account)
+    def _after_pass(self, account: int) -> None:
+        now, other_seen = time.monotonic(), self._other_seen if account == self._latest[0] else self._latest[1]
+        if account in self._lines and now < other_seen + _COMPANY_SECONDS:
+            asyncio.get_running_loop().call_later(max(0, self._paid_at[account] - now), self._resume, account)
         else:
-            self._renew(account)
+            self._resume(account)
 
-    def _renew(self, account: int) -> None:
-        del self._spent[account]
-        if renewal := self._renewals.pop(account, None):
-            renewal.set()
+    def _resume(self, account: int) -> None:
+        del self._paid_at[account]
+        self._paused.pop(account).set()
