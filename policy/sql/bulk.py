@@ -104,12 +104,14 @@ class Thinned:
 
 def thin(text: str, reads_literals: Callable[[str], bool]) -> Thinned | None:
     """None if no row can be left out. `reads_literals` says whether a value's literals matter to its verdict."""
-    if len(text) < SHORTEST_TEXT or "\0" in text:
-        return None
-    for found in islice(_LIST.finditer(text, 0, _LONGEST_HEAD), _CANDIDATES):
-        if _SEVERAL_ROWS.search(text, found.end()) and _row_may_follow(text[: found.end()]):
-            return _Rows(text, reads_literals).thin(found.end())
-    return None
+    first = _first_row(text)
+    return None if first is None else _Rows(text, reads_literals).thin(first)
+
+
+def up_to_second_row(text: str) -> str | None:
+    """The start of a bulk INSERT. It lacks a closing bracket if the rows are in a subquery."""
+    first = _first_row(text)
+    return None if first is None else text[: _end_of_row(text, first)]
 
 
 def literal_spans(value: str) -> list[tuple[int, int]]:
@@ -169,6 +171,15 @@ class _Rows:
         self._by_text[column, value] = len(originals)
         originals.append(span)
         return None
+
+
+def _first_row(text: str) -> int | None:
+    if len(text) < SHORTEST_TEXT or "\0" in text:
+        return None
+    for found in islice(_LIST.finditer(text, 0, _LONGEST_HEAD), _CANDIDATES):
+        if _SEVERAL_ROWS.search(text, found.end()) and _row_may_follow(text[: found.end()]):
+            return found.end()
+    return None
 
 
 def _end_of_row(text: str, start: int) -> int:

@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -9,7 +10,7 @@ from policy.admin import AdminStatement, parse_admin, split_statements
 from policy.errors import SYNTAX_ERROR, SqlError
 from policy.objects import Catalog
 from policy.sql import Effect, Statement, analyse
-from policy.sql.bulk import thin
+from policy.sql.bulk import thin, up_to_second_row
 from policy.sql.tree import RawStatement, parse
 from proxy.names import NameMap, Translation, prepare_text, translate
 from proxy.parsing.copies import whole_translation
@@ -111,6 +112,18 @@ def compile_in_full(text: str, names: NameMap, catalog: Catalog) -> Compiled:
         if administrative := _administrative(Piece(text[start:end], start)):
             return administrative
     return _sql(Piece(text, 0), text, raw[0], names, catalog)
+
+
+def require_first_answers(text: str, names: NameMap, catalog: Catalog) -> None:
+    """Raise a void error if a bulk INSERT's first row has questions for the catalog, to spare a void pass over all."""
+    if start := up_to_second_row(text):
+        trial = Catalog(catalog.known)
+        for closing in "", ")":
+            with suppress(SqlError):
+                if isinstance(compile_in_full(start + closing, names, trial), Sql) and trial.missing:
+                    catalog.missing |= trial.missing
+    if catalog.missing:
+        raise SqlError("XX000", "the catalog must be asked first")
 
 
 def shifted(error: SqlError, offset: int) -> SqlError:

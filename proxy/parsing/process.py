@@ -20,7 +20,7 @@ from policy.errors import SqlError
 from policy.objects import Catalog
 from policy.sql.tree import OUT_OF_MEMORY
 from proxy.parsing import transfer
-from proxy.parsing.compiler import Compiled, compile_text
+from proxy.parsing.compiler import Compiled, compile_text, require_first_answers
 from proxy.parsing.lanes import Lane
 
 
@@ -57,6 +57,7 @@ def _be_child(control: socket.socket, connection: socket.socket, lane: Lane) -> 
         catalog = Catalog(known)
         outcome: Compiled | SqlError
         try:
+            require_first_answers(text, names, catalog)
             outcome = compile_text(text, names, catalog)
         except SqlError as error:
             if error.message.startswith(OUT_OF_MEMORY):

@@ -156,3 +156,12 @@ async def test_an_account_past_its_share_of_the_loop_waits_and_others_do_not(mon
     assert len(finished) == 20
     assert finished.index("other") < 4
     await until(lambda: pool.compile_at_once("SELECT 4", NAMES, Catalog()))
+
+
+async def test_a_bulk_insert_asks_the_catalog_before_its_rows_are_read(pool):
+    text, catalog = "INSERT INTO public.t VALUES " + "(abs(1)), " * 5000 + "(1)", Catalog()
+    with pytest.raises(SqlError, match="asked first"):
+        await pool.compile(text, NAMES, catalog)
+    answered = Catalog(dict.fromkeys(catalog.missing, ()))
+    assert await pool.compile(text, NAMES, answered) == compile_text(text, NAMES, answered)
+    assert not answered.missing
