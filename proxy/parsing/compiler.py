@@ -58,7 +58,7 @@ class Sql:
     statement: Statement
     releases: bool
     """It is RELEASE, which has the same effect flag as SAVEPOINT."""
-    lingers: bool
+    prevents_reuse: bool
     """It may define a custom setting, which not even DISCARD ALL removes."""
 
 
@@ -179,8 +179,8 @@ def _sql(source: Piece, text: str, raw: RawStatement, names: NameMap, catalog: C
         (raw,) = parse(translation.text)
     statement = analyse(raw.node)
     releases = raw.node.get("TransactionStmt", {}).get("kind") == "TRANS_STMT_RELEASE"
-    lingers = statement.custom_settings or Effect.PROCEDURAL in statement.effects | statement.prepared_effects
-    return Sql(source, translation, statement, releases, lingers)
+    prevents_reuse = statement.custom_settings or Effect.PROCEDURAL in statement.effects | statement.prepared_effects
+    return Sql(source, translation, statement, releases, prevents_reuse)
 
 
 def _script(pieces: Pieces, names: NameMap, catalog: Catalog) -> Script:

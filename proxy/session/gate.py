@@ -47,7 +47,7 @@ class Gate:
                 self._judge.record(plan)
                 transaction.runs(plan.effects)
                 self._identity.listens(plan.parts)
-                self.reusable &= not any(part.lingers for part in plan.parts)
+                self.reusable &= not any(part.prevents_reuse for part in plan.parts)
         self._link.forward(frame, pending)
         return True
 

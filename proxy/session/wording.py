@@ -11,7 +11,7 @@ from policy.objects import Catalog
 from policy.sql import Effect
 from proxy.monitor import Limit
 from proxy.names import client_channel, row_to_client, to_client
-from proxy.parsing.compiler import Script, Sql, compile_text
+from proxy.parsing.compiler import Script, Sql
 from proxy.parsing.pool import INLINE_BYTES
 from proxy.session.identity import Identity
 from proxy.session.judge.judge import Judge
@@ -128,7 +128,8 @@ class Wording:
         if outline and outline.other_literals and source is not None and len(source) <= INLINE_BYTES:
             with suppress(SqlError, UnicodeError):
                 context = self._identity.current_context()
-                compiled = compile_text(source.decode(self._identity.codec), context.names, Catalog(context.known))
+                text = source.decode(self._identity.codec)
+                compiled = self._services.parsers.compile_at_once(text, context.names, Catalog(context.known))
                 if isinstance(compiled, Sql):
                     return (compiled,)
                 if isinstance(compiled, Script) and compiled.together:

@@ -43,7 +43,7 @@ class Plan:
             translated |= part.translation.text != part.source.text
             explains |= part.translation.rewrites_rows
             opaque |= resolution.demands.opaque is not None
-            noted |= part.lingers or bool(part.translation.long_channels)
+            noted |= part.prevents_reuse or bool(part.translation.long_channels)
         self.effects = Effect(effects)
         self.outline = outline = Outline(parts, self.effects, opaque, translated)
         self.borrows = any(decision.borrows for decision in decisions)

@@ -89,7 +89,7 @@ def facts(part):
     return (
         part.source,
         fields,
-        part.lingers,
+        part.prevents_reuse,
         translation.text,
         translation.reads_literals,
         translation.schemas,

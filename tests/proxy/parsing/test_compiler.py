@@ -30,7 +30,7 @@ from tests.proxy.names.shop import NAMES
     ids=lambda text: text[:40],
 )
 def test_a_statement_that_may_define_a_custom_setting_lingers(text):
-    assert compile_text(text, NAMES, Catalog()).lingers
+    assert compile_text(text, NAMES, Catalog()).prevents_reuse
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_a_statement_that_may_define_a_custom_setting_lingers(text):
     ],
 )
 def test_any_other_does_not(text):
-    assert not compile_text(text, NAMES, Catalog()).lingers
+    assert not compile_text(text, NAMES, Catalog()).prevents_reuse
 
 
 def test_stars_within_stars_do_not_multiply():
