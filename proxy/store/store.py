@@ -20,6 +20,7 @@ from proxy.naming import Naming
 from proxy.store.changes.change import Change, Route
 from proxy.store.changes.claims import Claims
 from proxy.store.changes.convergence import Convergence
+from proxy.store.changes.eviction import Eviction
 from proxy.store.changes.janitor import Janitor
 from proxy.store.changes.outbox import Outbox
 from proxy.store.changes.pruning import Pruner
@@ -31,6 +32,8 @@ from proxy.store.server import installation
 from proxy.store.server.dsn import Address, Dsn
 from proxy.store.server.pool import Pool
 from proxy.store.server.primary import Connection, Primary
+from proxy.store.server.standing import StandingConnection
+from proxy.store.workers.backends import Backends
 from proxy.store.workers.ddl import DdlNews
 from proxy.store.workers.lease import Lease
 from proxy.store.workers.peers import Peers
@@ -76,12 +79,16 @@ class Store:
         self._replica = replica = Replica(pool)
         self.lease = Lease(pool, replica, keys.channel)
         self._ddl = DdlNews(pool, replica, naming, keys.channel)
+        self.peers = Peers(pool)
+        self.backends = Backends(pool, self.peers, naming)
+        self.standing = StandingConnection(primary, naming.home)
         outbox = Outbox(pool, keys)
         claims = Claims(pool, outbox)
-        self._convergence = Convergence(pool, claims, replica, partial(wall.converge, self))
-        self._route = Route(naming, replica, claims, outbox, Publisher(pool, self._convergence, replica))
+        eviction = Eviction(pool, self.backends, naming)
+        self._convergence = Convergence(pool, claims, replica, eviction, partial(wall.converge, self))
+        self._route = Route(naming, replica, claims, outbox, Publisher(self._convergence, replica))
         pruner = Pruner(pool, replica, naming, self.change)
-        self._janitor = Janitor(pool, claims, outbox, self._convergence, pruner)
+        self._janitor = Janitor(pool, claims, outbox, self._convergence, pruner, self.backends)
         self._background: list[asyncio.Task[None]] = []
 
         self.accounts = replica.accounts
@@ -90,7 +97,6 @@ class Store:
         """Called with an account's id, before this worker acknowledges. Again once the second wall has followed."""
         self.on_catalog = self._ddl.on_catalog
         """Called with a database's id after DDL there, or with None if it may have been anywhere."""
-        self.peers = Peers(pool)
         self.observations = Observations(pool, self.peers)
         self.lease.on_hint += [self._ddl.hear, self.peers.hear]
         self.lease.on_connect.append(self._ddl.start_over)
@@ -147,6 +153,8 @@ class Store:
         if background:
             await self.lease.give_up()
         await self.observations.close()
+        await self.backends.close()
+        self.standing.close()
         self._pool.close()
 
     # The upstream server.

@@ -37,6 +37,8 @@ class UpstreamConnection:
         self.turn = secrets.randbits(16)
         """Goes up with each session that this connection serves, so that their cancel keys differ."""
         self.on_release: Callable[[UpstreamConnection], None] | None = None
+        self.on_close: Callable[[], None] | None = None
+        """Called when the connection is dropped while its backend may be at work."""
         self._key = b""
         self._tls = stream.tls is not None
         self._cancelled = False
@@ -66,8 +68,10 @@ class UpstreamConnection:
             on_release(self)
 
     def close(self) -> None:
-        """Drop the connection, in whatever state. PostgreSQL rolls back once it notices."""
+        """Drop the connection, in whatever state, and have its backend ended."""
         self.on_release = None
+        if self.on_close is not None and not self.transport.is_closing():
+            self.on_close()
         self.transport.abort()
 
     def terminate(self) -> None:

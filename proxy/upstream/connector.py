@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import logging
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -51,7 +52,9 @@ class Connector:
         self._settings = settings
         self._security = Security.from_options(store.dsn_options)
         self._pool = Pool(0, settings.pool_idle_timeout)
+        self._connections: weakref.WeakSet[UpstreamConnection] = weakref.WeakSet()
         self._closed = False
+        store.backends.held = lambda: {each.pid for each in self._connections if not each.transport.is_closing()}
         store.on_policy.append(self._policy_changed)
         store.peers.handle(_MAKE_ROOM, self._make_room)
 
@@ -98,6 +101,8 @@ class Connector:
                 await asyncio.sleep(pause)
             try:
                 connection = await log_in(purpose.endpoint, purpose.packet, self._store.upstream_password(purpose.user))
+                self._connections.add(connection)
+                connection.on_close = functools.partial(self._store.backends.end_soon, connection.pid, purpose.user)
                 if await self._is_intact(connection):
                     return connection
             except ForeignPassword as error:

@@ -71,7 +71,7 @@ class Change:
     async def publish(self) -> None:
         """Return once the change, if it committed, is in force in PostgreSQL and on every worker."""
         if self.committed and self._affected:
-            await self._route.publisher.publish(self._affected)
+            await self._route.publisher.publish(self._affected, spared=self._backend)
 
     @asynccontextmanager
     async def locked(self, named: Iterable[str]) -> AsyncIterator["Change"]:

@@ -11,8 +11,11 @@ from policy.admin import tasks as admin_tasks
 from policy.admin.tasks import Task
 from policy.model import Account
 from proxy.store.changes.claims import Claim, Claims
+from proxy.store.changes.eviction import Eviction
 from proxy.store.errors import ClaimLost
+from proxy.store.pauses import attempts
 from proxy.store.server.pool import Pool, fence
+from proxy.store.workers.lease import LEASE
 from proxy.store.workers.replica import Replica
 
 Wall = Callable[[int, Account | None, Sequence[Task]], Awaitable[bool]]
@@ -26,13 +29,15 @@ _STATE = """
            ARRAY(SELECT t.task::text FROM rolegate.task t WHERE t.account_id = a.id ORDER BY t.id) AS tasks
     FROM rolegate.account a WHERE id = $1
 """
+_BEHIND = "SELECT EXISTS (SELECT FROM rolegate.worker WHERE revision < $1 AND expires_at > clock_timestamp())"
 
 
 class Convergence:
-    def __init__(self, pool: Pool, claims: Claims, replica: Replica, wall: Wall) -> None:
+    def __init__(self, pool: Pool, claims: Claims, replica: Replica, eviction: Eviction, wall: Wall) -> None:
         self._pool = pool
         self._claims = claims
         self._replica = replica
+        self._eviction = eviction
         self._wall = wall
 
     @asynccontextmanager
@@ -45,10 +50,11 @@ class Convergence:
             finally:
                 fence.reset(token)
 
-    async def run(self, account_id: int, *, again: bool = False) -> int | None:
+    async def run(self, account_id: int, *, again: bool = False, spared: int = 0) -> int | None:
         """Converge if the wall is behind, or `again` regardless, and announce it.
 
         Returns the revision that workers must reach, or None if something was locked and this must be called again.
+        `spared` is the backend that made the change. Its session ends it, once the client has heard the outcome.
         """
         async with self.hold(account_id) as claim:
             rows = await self._pool.fetch(_STATE, account_id)
@@ -58,11 +64,11 @@ class Convergence:
             # DDL that has committed by now is seen by this round, and needs no other.
             ddl = {name: await self._recent_ddl(name, account_id) for name in (self._pool.home, *state["upstreams"])}
             tasks = [admin_tasks.load(orjson.loads(task)) for task in state["tasks"]]
-            account, before = self._replica.parse(state), self._replica.accounts.get(account_id)
-            if account is None or (before and before.users.keys() - account.users.keys()):
-                # The wall ends a dropped user's session that is in its way. A worker would also say why.
-                await self.announce([account_id])
-            if not await self._wall(account_id, account, tasks):
+            account = self._replica.parse(state)
+            tell_workers = functools.partial(self._tell_workers, account_id)
+            evicted = await self._eviction.run(account_id, account, tell_workers, spared)
+            # A backend that is slow to end must not keep the account's other revocations waiting.
+            if not await self._wall(account_id, account, tasks) or not evicted:
                 return None
             for database, ids in ddl.items():
                 await self.forget_ddl(database, ids)
@@ -78,9 +84,18 @@ class Convergence:
     async def announce(self, accounts: Sequence[int]) -> int:
         return int(await self._pool.value("SELECT rolegate.announce($1)", accounts))
 
+    async def wait_for_workers(self, revision: int) -> None:
+        # A worker reads the changes after each renewal, so whoever stays silent for a whole lease allows nothing.
+        async for _ in attempts(LEASE):
+            if not await self._pool.value(_BEHIND, revision):
+                return
+
     async def forget_ddl(self, database: str, ids: Sequence[int]) -> None:
         if ids:
             await self._pool.fetch("DELETE FROM rolegate.recent_ddl WHERE id = ANY ($1)", ids, database=database)
+
+    async def _tell_workers(self, account_id: int) -> None:
+        await self.wait_for_workers(await self.announce([account_id]))
 
     async def _recent_ddl(self, database: str, account_id: int) -> list[int]:
         try:

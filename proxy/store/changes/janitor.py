@@ -14,10 +14,12 @@ from proxy.store.changes.outbox import Outbox
 from proxy.store.changes.pruning import Pruner
 from proxy.store.errors import UNREACHABLE, reason
 from proxy.store.server.pool import Pool
+from proxy.store.workers.backends import Backends
 
 log = logging.getLogger(__name__)
 
 _ROUND = 0.5
+_SWEEP_EVERY = 2.0
 _PURGE_EVERY = 120.0
 _AFTER_FAILURE = 5.0
 _MAX_JOBS = 64
@@ -46,16 +48,19 @@ _PURGES = (
 
 
 class Janitor:
-    def __init__(self, pool: Pool, claims: Claims, outbox: Outbox, convergence: Convergence, pruner: Pruner) -> None:
+    def __init__(
+        self, pool: Pool, claims: Claims, outbox: Outbox, convergence: Convergence, pruner: Pruner, backends: Backends
+    ) -> None:
         self.chores: list[Callable[[], Coroutine[Any, Any, object]]] = [partial(pruner.run, everywhere=True)]
         """Done with each purge."""
         self._pruner = pruner
+        self._backends = backends
         self._pool = pool
         self._claims = claims
         self._outbox = outbox
         self._convergence = convergence
         self._jobs: dict[Hashable, asyncio.Task[None]] = {}
-        self._purged = time.monotonic()
+        self._swept = self._purged = time.monotonic()
 
     async def recover(self, outdated: Iterable[int] = ()) -> None:
         """At start. What can't be done now is left to the rounds: one account must not keep the proxy down.
@@ -89,6 +94,9 @@ class Janitor:
             self._begin(account_id, partial(self._convergence.run, account_id))
         await self._check_ddl(self._pool.home)
         self._begin("other databases", self._check_other_databases)
+        if time.monotonic() > self._swept + _SWEEP_EVERY:
+            self._swept = time.monotonic()
+            self._begin("abandoned backends", self._backends.end_abandoned)
         if time.monotonic() > self._purged + _PURGE_EVERY:
             self._purged = time.monotonic()
             self._begin("purge", self.purge)

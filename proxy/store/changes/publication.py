@@ -7,8 +7,6 @@ from policy.errors import SqlError
 from proxy.store.changes.convergence import Convergence
 from proxy.store.errors import UNREACHABLE, reason
 from proxy.store.pauses import attempts
-from proxy.store.server.pool import Pool
-from proxy.store.workers.lease import LEASE
 from proxy.store.workers.replica import Replica
 
 log = logging.getLogger(__name__)
@@ -16,16 +14,13 @@ log = logging.getLogger(__name__)
 PATIENCE = 30.0
 """How long a statement waits for the wall, before it leaves the rest to the janitor."""
 
-_BEHIND = "SELECT EXISTS (SELECT FROM rolegate.worker WHERE revision < $1 AND expires_at > clock_timestamp())"
-
 
 class Publisher:
-    def __init__(self, pool: Pool, convergence: Convergence, replica: Replica) -> None:
-        self._pool = pool
+    def __init__(self, convergence: Convergence, replica: Replica) -> None:
         self._convergence = convergence
         self._replica = replica
 
-    async def publish(self, accounts: Sequence[int], *, again: bool = False) -> None:
+    async def publish(self, accounts: Sequence[int], *, again: bool = False, spared: int = 0) -> None:
         """Return once the accounts' latest policy is in force everywhere. Raises SqlError if that can't be said."""
         waiting = list(accounts)
         revision = 0
@@ -34,11 +29,11 @@ class Publisher:
         async for _ in attempts(PATIENCE, longest=0.5):
             try:
                 for account_id in list(waiting):
-                    if reached := await self._convergence.run(account_id, again=again):
+                    if reached := await self._convergence.run(account_id, again=again, spared=spared):
                         revision = reached
                         waiting.remove(account_id)
                 if not waiting:
-                    await self._wait_for_workers(revision)
+                    await self._convergence.wait_for_workers(revision)
                     if not self._replica.followed:
                         await self._replica.refresh()
                     return
@@ -54,12 +49,6 @@ class Publisher:
                 log.exception("could not bring PostgreSQL's grants in line with a policy change")
                 raise _not_in_force("XX000", "The proxy's log has the reason.") from error
         raise _not_in_force("55P03", obstacle)
-
-    async def _wait_for_workers(self, revision: int) -> None:
-        # A worker reads the changes after each renewal, so whoever stays silent for a whole lease allows nothing.
-        async for _ in attempts(LEASE):
-            if not await self._pool.value(_BEHIND, revision):
-                return
 
 
 def _not_in_force(sqlstate: str, detail: str) -> SqlError:
