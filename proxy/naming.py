@@ -41,6 +41,11 @@ class Naming:
         """The login. It holds all of the user's roles."""
         return f"{self.prefix}_u{user}"
 
+    def user_of(self, login: str) -> int | None:
+        """The user whose login an upstream role is, if it is one."""
+        digits = login.removeprefix(f"{self.prefix}_u")
+        return int(digits) if digits != login and digits.isdecimal() else None
+
     def role(self, role: int) -> str:
         return f"{self.prefix}_r{role}"
 

@@ -14,7 +14,7 @@ import asyncpg
 
 from policy.errors import SqlError
 from policy.sql import settings
-from proxy.catalog import functions, relations, seal, views, wrappers
+from proxy.catalog import functions, locks, relations, seal, views, wrappers
 from proxy.naming import Naming
 
 if TYPE_CHECKING:
@@ -176,6 +176,6 @@ def _script(name: str) -> str:
 def _sources_digest() -> str:
     """Changes whenever what would be installed might."""
     digest = hashlib.sha256("".join(map(_script, ("tables", *SCRIPTS))).encode())
-    for module in (functions, relations, views, wrappers):
+    for module in (functions, locks, relations, views, wrappers):
         digest.update((files(__package__) / f"{module.__name__.rpartition('.')[2]}.py").read_bytes())
     return digest.hexdigest()[:16]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from proxy.catalog import locks
 from proxy.catalog.functions import RULES, AdvisoryLock, Converted, Guarded, PrivilegeTest
 
 LOCK_KEYS = {
@@ -28,12 +29,13 @@ class Overload:
 
 def wrappers(overloads: Iterable[Overload]) -> Iterator[str]:
     """Definers come first: a body in the SQL standard's form is bound when its function is created."""
-    definers: list[str] = []
+    definers = [locks.BRAKE]
     invokers: list[str] = []
     for overload in overloads:
         rule = RULES.get(overload.name)
         if isinstance(rule, AdvisoryLock):
-            rule = Guarded(arguments=LOCK_KEYS[len(overload.types)])
+            guard = "true" if "unlock" in overload.name else "rolegate_catalog.await_lock_room()"
+            rule = Guarded(guard, arguments=LOCK_KEYS[len(overload.types)])
         if isinstance(rule, Converted):
             # An overload that takes an OID where the others take a name needs no help.
             applies = overload.types[rule.position - 1] == "text" or overload.name.startswith("lo_")

@@ -15,7 +15,7 @@ import uvloop
 
 from proxy.login.certificates import CertificateError
 from proxy.login.door import FrontDoor
-from proxy.monitor import Recorder, health
+from proxy.monitor import Limit, Recorder, health
 from proxy.monitor.audit import AuditFeed
 from proxy.monitor.cells import Cells
 from proxy.server import start_logging
@@ -23,6 +23,7 @@ from proxy.server.acceptor import Acceptor
 from proxy.server.orders import Channel, Drain, Reload, Start, Started
 from proxy.session import Sessions
 from proxy.store import StartupError, Store
+from proxy.upstream.lock_table import LockWatch
 
 log = logging.getLogger(__name__)
 
@@ -93,6 +94,8 @@ class Worker:
         # The default of 700 would set off a collection every few new statements, whose plans all live on.
         gc.set_threshold(5000)
 
+        lock_watch = LockWatch(store, lambda pid, reason: sessions.stop(pid, reason, Limit.LOCK_TABLE))
+        watching = asyncio.create_task(lock_watch.run())
         acceptor = Acceptor(self._listener, door.protocol)
         self._beat(store)
         self._channel.send(Started())
@@ -103,6 +106,7 @@ class Worker:
         hurrying = asyncio.create_task(self._hurry.wait())
         await asyncio.wait([finishing, hurrying], return_when=asyncio.FIRST_COMPLETED)
         hurrying.cancel()
+        watching.cancel()
         door.close()
         if finishing.cancel():
             await sessions.drain(0)
