@@ -26,7 +26,7 @@ from proxy.login.password import INVALID_PASSWORD, Claim, check_password
 from proxy.login.scram import INVALID_AUTHORIZATION
 from proxy.login.seats import Seats
 from proxy.login.throttle import Throttle
-from proxy.monitor import Recorder
+from proxy.monitor import Limit, Recorder
 from proxy.names import NameMap, upstream_setting
 from proxy.settings import Settings
 from proxy.store import Store
@@ -247,6 +247,8 @@ class FrontDoor:
 
     def _record(self, result: str, client: _Visitor) -> None:
         account, user = client.account, client.user
+        if result == "limited" and account is not None:
+            self._recorder.limit_reached(account.name, Limit.CONNECTIONS)
         self._recorder.login(result, account.name if account else None, user.name if user else None, client.address)
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from policy.errors import SqlError
@@ -39,8 +39,11 @@ class Pool:
         self._idle_timeout = idle_timeout
         self._idle: dict[UpstreamConnection, _Idle] = {}  # oldest first
 
-    def put(self, purpose: Purpose, connection: UpstreamConnection) -> None:
-        """Start the reset at once, since the last session's locks and temporary tables must go now."""
+    def put(self, purpose: Purpose, connection: UpstreamConnection, is_clean: Callable[[], Awaitable[bool]]) -> None:
+        """Start the reset at once, since the last session's locks and temporary tables must go now.
+
+        `is_clean` answers for what a reset can't undo and the backend can't report.
+        """
         loop = asyncio.get_running_loop()
         if self.capacity <= 0:
             connection.terminate()
@@ -49,7 +52,7 @@ class Pool:
             self._drop(next(iter(self._idle)))
         self._idle[connection] = _Idle(
             purpose,
-            loop.create_task(self._reset(connection)),
+            loop.create_task(self._reset(connection, is_clean)),
             loop.call_later(self._idle_timeout, self._drop, connection),
         )
 
@@ -75,12 +78,16 @@ class Pool:
         for connection in [one for one, idle in self._idle.items() if stale(idle.purpose)]:
             self._drop(connection)
 
-    async def _reset(self, connection: UpstreamConnection) -> bool:
+    async def _reset(self, connection: UpstreamConnection, is_clean: Callable[[], Awaitable[bool]]) -> bool:
         # DISCARD ALL leaves the seed of random() as the last session set it. It also leaves the backend's temporary
         # schema, which fixes temp_buffers and shows in current_schemas, so a connection that has one is given up.
         seed = secrets.randbits(52) / (1 << 52)
         rest = query(f"SELECT pg_catalog.pg_my_temp_schema(), pg_catalog.setseed('{seed!r}')")
-        if await _exchange(connection, _DISCARD + rest, 2) != [b"0"] or connection.stream.unread:
+        if (
+            await _exchange(connection, _DISCARD + rest, 2) != [b"0"]
+            or not await is_clean()
+            or connection.stream.unread
+        ):
             self._drop(connection)
             return False
         # All that an idle backend ever sends is its last words.
