@@ -5,7 +5,10 @@ SIZE = """(current_setting('max_locks_per_transaction')::bigint * (
     + current_setting('max_worker_processes')::integer + current_setting('max_wal_senders')::integer
     + coalesce(current_setting('autovacuum_worker_slots', true), current_setting('autovacuum_max_workers'))::integer
 ))"""
-"""PostgreSQL has room for this many locked objects, and for twice as many holders of them."""
+"""PostgreSQL promises room for this many locked objects, and for twice as many holders of them.
+
+It then goes on into spare memory, for a tenth more at least. That margin keeps the other accounts working.
+"""
 
 _OBJECT = "locktype, database, relation, page, tuple, virtualxid, transactionid, classid, objid, objsubid"
 _IN_TABLE = "pg_lock_status() WHERE NOT fastpath AND mode <> 'SIReadLock'"
@@ -13,8 +16,8 @@ _IN_TABLE = "pg_lock_status() WHERE NOT fastpath AND mode <> 'SIReadLock'"
 HOLDINGS = f"SELECT DISTINCT pid, {_OBJECT} FROM {_IN_TABLE}"
 
 # The plain count is much the cheaper, and is nearly always enough.
-NEARLY_FULL = f"""CASE WHEN (SELECT count(*) FROM {_IN_TABLE}) <= 0.9 * {SIZE} THEN false ELSE (
-    SELECT greatest(count(*), sum(holders) / 2) > 0.9 * {SIZE}
+NEARLY_FULL = f"""CASE WHEN (SELECT count(*) FROM {_IN_TABLE}) <= {SIZE} THEN false ELSE (
+    SELECT greatest(count(*), sum(holders) / 2) > {SIZE}
     FROM (SELECT count(*) AS holders FROM ({HOLDINGS}) AS holding GROUP BY {_OBJECT}) AS object) END"""
 
 # A loop takes locks faster than any worker can look, and would catch an error. So a session that holds more than its

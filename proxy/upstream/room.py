@@ -16,10 +16,9 @@ from policy.model import SYSTEM_ACCOUNT, Actor, fold
 from proxy.store import UNREACHABLE, Store
 from proxy.store.store import ROOT
 
-_FOR_THE_STORE = 3
-"""Kept free for administrative connections, with one more for each worker."""
+_FOR_THE_STORE = 2
+"""Kept free for administrative connections, with one more for each worker. A superuser's reserve counts towards it."""
 _FOR_ROOT = 2
-"""Of those, what root may take."""
 
 # Looking the arriving roles up puts them in this connection's caches. See lock_table.py.
 _CENSUS = """
@@ -29,6 +28,7 @@ _CENSUS = """
     )
     SELECT current_setting('max_connections')::integer - current_setting('superuser_reserved_connections')::integer
                - coalesce(current_setting('reserved_connections', true)::integer, 0) - sum(count)::integer,
+           current_setting('superuser_reserved_connections')::integer * current_setting('is_superuser')::boolean::int,
            (SELECT greatest(count(*), 1) FROM rolegate.worker WHERE expires_at > now()),
            array_agg(coalesce(pg_get_userbyid(usesysid), '')), array_agg(count),
            (SELECT count(pg_get_userbyid(to_regrole(name))) + count(pg_has_role(to_regrole(name), 'USAGE'))
@@ -44,16 +44,18 @@ class NoRoom(Exception):
 @dataclass(frozen=True, slots=True)
 class _Census:
     free: int
+    """For roles that have no reserve."""
+    store_reserve: int
     workers: int
     backends: Mapping[str, int]
     """By upstream role."""
     finished: int
     """How many of this worker's attempts to connect were over when it began."""
 
-
-def kept_free(held: int, workers: int, *, root: bool) -> int:
-    """How many connections must still be free once an account holds `held`."""
-    return _FOR_THE_STORE + workers - (_FOR_ROOT if root else 0) + max(held - 1, 0).bit_length()
+    def kept_free(self, held: int, *, root: bool) -> int:
+        """How many connections must still be free once an account holds `held`."""
+        for_the_store = max(_FOR_THE_STORE + self.workers - self.store_reserve, 0)
+        return for_the_store + (0 if root else _FOR_ROOT) + max(held - 1, 0).bit_length()
 
 
 class Room:
@@ -96,7 +98,7 @@ class Room:
         root = fold(account.name) == SYSTEM_ACCOUNT and fold(account.users[actor.user].name) == ROOT
         users = (actor.user,) if root else account.users
         held = sum(count for role, count in census.backends.items() if self._store.naming.user_of(role) in users)
-        return census.free - more >= kept_free(held + more, census.workers, root=root)
+        return census.free - more >= census.kept_free(held + more, root=root)
 
     async def _count(self, actor: Actor) -> _Census:
         """A census that begins after this call. Logins that wait together share one."""
@@ -112,9 +114,10 @@ class Room:
             arriving, self._arriving, self._next = self._arriving, set(), None
             finished = self._finished
             try:
-                ((free, workers, roles, counts, _),) = await self._store.standing.fetch(_CENSUS, list(arriving))
+                (row,) = await self._store.standing.fetch(_CENSUS, list(arriving))
             except asyncpg.InsufficientResourcesError as error:
                 raise NoRoom from error
             except (*UNREACHABLE, asyncpg.PostgresError) as error:
                 raise ConnectionError(f"could not count PostgreSQL's connections: {error}") from error
-        return _Census(free, workers, dict(zip(roles, counts, strict=True)), finished)
+        free, store_reserve, workers, roles, counts, _ = row
+        return _Census(free, store_reserve, workers, dict(zip(roles, counts, strict=True)), finished)

@@ -32,8 +32,8 @@ def test_greedy_accounts_leave_room_for_root_the_store_and_a_neighbour(small, ne
         assert all("kept for others" in error["M"] for error in errors)
         count = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend' AND application_name ~ %s"
         assert server.execute(count, ["^pooled"]).fetchone() == (0,)
-        # Of 60: three for superusers, at most ten for the store's own, four held here, and eleven kept free.
-        assert admitted >= 32
+        # Of 60: three for superusers, at most ten for the store's own, four held here, and nine kept free.
+        assert admitted >= 34
 
         also_admitted, more_errors = burst(second, clients, 20)
         assert 0 < also_admitted < 10
@@ -62,6 +62,6 @@ def test_direct_connections_count_and_root_gets_in_past_them(small, new_tenant):
             except psycopg.OperationalError as error:
                 refusal = str(error)
         assert "kept for others" in refusal
-        eventually(lambda: server.execute(count).fetchone()[0] <= 52)
+        eventually(lambda: server.execute(count).fetchone()[0] <= 54)
         with small.connect(application_name="new") as root:
             assert root.execute("SELECT 1").fetchone() == (1,)

@@ -100,7 +100,7 @@ def test_locks_that_are_spread_over_sessions_count_together(small, new_tenant, s
     with working(neighbour):
         for number, session in enumerate(sessions):
             with suppress(psycopg.errors.OutOfMemory):
-                session.execute(take, [number, size * 8 // 100])
+                session.execute(take, [number, size * 9 // 100])
         eventually(lambda: stops(small, tenant))
     assert neighbour.admin.execute("SELECT pg_advisory_unlock(0, 1)").fetchone() == (True,)
     assert tenant.admin.execute("SELECT 1").fetchone() == (1,)
@@ -109,10 +109,10 @@ def test_locks_that_are_spread_over_sessions_count_together(small, new_tenant, s
 def test_work_that_fits_and_a_direct_connection_that_fills_the_table_stop_nobody(small, new_tenant, size):
     tenant = new_tenant(small)
     take = "SELECT count(pg_advisory_xact_lock(key)), pg_sleep(0.5) FROM generate_series(1, %s) key"
-    assert tenant.admin.execute(take, [size * 8 // 10]).fetchone()[0] == size * 8 // 10
+    assert tenant.admin.execute(take, [size * 95 // 100]).fetchone()[0] == size * 95 // 100
     with small.upstream() as direct, tenant.admin.transaction():
         tenant.admin.execute(take, [size // 5])
-        direct.execute(take, [size * 3 // 4])
+        direct.execute(take, [size * 85 // 100])
     assert stops(small, tenant) == []
 
 
