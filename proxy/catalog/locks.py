@@ -13,12 +13,17 @@ It then goes on into spare memory, for a tenth more at least. That margin keeps 
 _OBJECT = "locktype, database, relation, page, tuple, virtualxid, transactionid, classid, objid, objsubid"
 _IN_TABLE = "pg_lock_status() WHERE NOT fastpath AND mode <> 'SIReadLock'"
 
-HOLDINGS = f"SELECT DISTINCT pid, {_OBJECT} FROM {_IN_TABLE}"
-
-# The plain count is much the cheaper, and is nearly always enough.
-NEARLY_FULL = f"""CASE WHEN (SELECT count(*) FROM {_IN_TABLE}) <= {SIZE} THEN false ELSE (
-    SELECT greatest(count(*), sum(holders) / 2) > {SIZE}
-    FROM (SELECT count(*) AS holders FROM ({HOLDINGS}) AS holding GROUP BY {_OBJECT}) AS object) END"""
+# The plain count is much the cheaper, and is nearly always enough. The rest comes from one reading of the table: with
+# two, whoever filled it could be gone by the second, and leave a bystander as the largest holder.
+HOLDERS_IF_NEARLY_FULL = f"""
+    WITH holding AS MATERIALIZED (
+        SELECT DISTINCT pid, {_OBJECT} FROM {_IN_TABLE} AND (SELECT count(*) FROM {_IN_TABLE}) > {SIZE}
+    )
+    SELECT pid, count(*) AS locks FROM holding
+    WHERE (SELECT greatest(count(*), sum(holders) / 2)
+           FROM (SELECT count(*) AS holders FROM holding GROUP BY {_OBJECT}) AS object) > {SIZE}
+    GROUP BY pid
+"""
 
 # A loop takes locks faster than any worker can look, and would catch an error. So a session that holds more than its
 # share waits here, for the worker to stop whoever holds most. Looking is dear, so it is done about 200 times on the way
@@ -32,9 +37,10 @@ BRAKE = f"""
             RETURN true;
         END IF;
         patience := clock_timestamp() + interval '5 s';
-        WHILE {NEARLY_FULL} LOOP
-            EXIT WHEN (SELECT count(*) FROM {_IN_TABLE} AND pid = pg_backend_pid())
-                <= current_setting('max_locks_per_transaction')::integer;
+        WHILE EXISTS (
+            SELECT FROM ({HOLDERS_IF_NEARLY_FULL}) AS holder
+            WHERE pid = pg_backend_pid() AND locks > current_setting('max_locks_per_transaction')::integer
+        ) LOOP
             IF clock_timestamp() > patience THEN
                 RAISE out_of_memory USING MESSAGE = 'PostgreSQL''s lock table is nearly full';
             END IF;

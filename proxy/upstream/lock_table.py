@@ -10,10 +10,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import asyncpg
-
 from policy.errors import SqlError
-from proxy.catalog.locks import HOLDINGS, NEARLY_FULL, SIZE
+from proxy.catalog.locks import HOLDERS_IF_NEARLY_FULL, SIZE
 from proxy.store import UNREACHABLE, Store
 from proxy.store.errors import reason
 
@@ -37,10 +35,10 @@ _ROUND = f"""
     WITH backend AS MATERIALIZED (
         SELECT pid, coalesce(leader_pid, pid) AS leader, usesysid FROM pg_stat_get_activity(NULL)
     ), holder AS (
-        SELECT coalesce(b.leader, h.pid, 0) AS pid, b.usesysid, count(*)
-        FROM ({HOLDINGS}) AS h LEFT JOIN backend b USING (pid) WHERE {NEARLY_FULL} GROUP BY 1, 2
+        SELECT coalesce(b.leader, h.pid, 0) AS pid, b.usesysid, sum(h.locks)::integer AS locks
+        FROM ({HOLDERS_IF_NEARLY_FULL}) AS h LEFT JOIN backend b USING (pid) GROUP BY 1, 2
     )
-    SELECT {SIZE}, array_agg(pid), array_agg(coalesce(pg_get_userbyid(usesysid), '')), array_agg(count),
+    SELECT {SIZE}, array_agg(pid), array_agg(coalesce(pg_get_userbyid(usesysid), '')), array_agg(locks),
            (SELECT count(pg_terminate_backend(pid)) FROM unnest($1::integer[]) AS pid),
            (SELECT count(pg_get_userbyid(usesysid)) + count(pg_has_role(usesysid, 'USAGE')) FROM backend)
     FROM holder
@@ -89,10 +87,11 @@ class LockWatch:
             try:
                 ending = await self._round(ending)
                 complaint = ""
-            except (*UNREACHABLE, asyncpg.PostgresError) as error:
+            except Exception as error:
                 ending = []
                 if complaint != reason(error):
-                    log.info("could not look at PostgreSQL's lock table: %s", complaint := reason(error))
+                    complaint, expected = reason(error), isinstance(error, UNREACHABLE)
+                    log.warning("could not look at PostgreSQL's lock table: %s", complaint, exc_info=not expected)
             if not ending:
                 await asyncio.sleep(_BUSY_PAUSE if self._verdicts or self._store.backends.held() else _IDLE_PAUSE)
 
