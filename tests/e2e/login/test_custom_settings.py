@@ -54,8 +54,7 @@ def test_nor_does_one_from_a_set_clause(tenant):
         (schema,) = server.execute(f"{schemas} WHERE account_name = %s AND d.name = 'shop'", [tenant.name]).fetchone()
         # PostgreSQL lets only a superuser name an unknown setting there.
         server.execute(f"ALTER FUNCTION {schema}.f() SET app.tenant = 7")
-        server.execute(f"ALTER FUNCTION {schema}.f() SECURITY DEFINER")
-    assert not reused(tenant)
+    assert [reused(tenant), reused(tenant)] == [False, False]
 
 
 def test_nor_does_one_from_code_that_has_been_dropped_since(tenant):

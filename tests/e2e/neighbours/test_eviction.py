@@ -2,10 +2,13 @@
 
 import os
 import socket
+from contextlib import ExitStack, closing
+from dataclasses import replace
 
 import psycopg
 import pytest
 
+from proxy.store import Store
 from tests.support.gate import Gate
 from tests.support.waiting import eventually
 
@@ -89,25 +92,37 @@ def test_a_backend_ends_when_its_client_leaves(server, tenant):
     eventually(lambda: not alive(server, pid), 10)
 
 
-def test_backends_end_with_their_proxy_and_those_of_other_proxies_go_on(gate, server, tenant):
-    tenant.admin.execute("CREATE DATABASE side")
+def test_a_killed_proxys_backends_end_and_those_of_other_proxies_go_on(gate, server, tenant):
+    tenant.admin.execute("CREATE DATABASE spare")
     tenant.user("ann")
+    served = set_off(server, tenant.connect())
+    with Gate(gate.cluster, home=gate.home) as other, ExitStack() as clients:
 
-    def through(proxy: Gate, user: str, database: str = "shop") -> int:
-        clients.append(proxy.connect(tenant.login(user), tenant.password, database))
-        return set_off(server, clients[-1])
+        def connect(user: str) -> psycopg.Connection:
+            return clients.enter_context(closing(other.connect(tenant.login(user), tenant.password, "shop")))
 
-    clients = []
-    with Gate(gate.cluster, home=gate.home) as killed, Gate(gate.cluster, home=gate.home) as healthy:
-        served = through(healthy, "admin")
-        locked, forgotten = through(killed, "ann"), through(killed, "admin")
-        killed.kill()
+        locked, forgotten = (set_off(server, connect(user)) for user in ("ann", "admin"))
+        tenant.admin.execute("DROP DATABASE spare")
+        assert all(alive(server, pid) for pid in (locked, forgotten))
+        other.kill()
         tenant.admin.execute("ALTER USER ann LOCK")
         assert not alive(server, locked)
         eventually(lambda: not alive(server, forgotten), 15)
-        tenant.admin.execute("DROP DATABASE side")
-        assert alive(server, served)
-        healthy.stop()
-        eventually(lambda: not alive(server, served), 10)
-    for client in clients:
-        client.close()
+    assert alive(server, served)
+
+
+async def test_the_janitor_ends_backends_for_a_change_that_was_left_half_done(gate, server, tenant):
+    tenant.user("ann").close()
+    store = await Store.open(gate.cluster.dsn, root_password=None, home=gate.home, visiting=True, home_only=True)
+    try:
+        account = store.account_named(tenant.name)
+        ann = account.user_named("ann")
+        # No worker holds this backend, and it is idle, so nothing else would end it.
+        login = gate.cluster.dsn_for(gate.home, store.naming.user(ann.id), store.upstream_password(ann.id))
+        with closing(psycopg.connect(login)) as stray:
+            async with store.change(account.id) as change:
+                users = {**account.users, ann.id: replace(ann, locked=True)}
+                change.write({account.id: replace(account, users=users)}, (), ())
+            eventually(lambda: not alive(server, stray.info.backend_pid), 10)
+    finally:
+        await store.close()
