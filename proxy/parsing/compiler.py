@@ -179,7 +179,9 @@ def _sql(source: Piece, text: str, raw: RawStatement, names: NameMap, catalog: C
         (raw,) = parse(translation.text)
     statement = analyse(raw.node)
     releases = raw.node.get("TransactionStmt", {}).get("kind") == "TRANS_STMT_RELEASE"
-    prevents_reuse = statement.custom_settings or Effect.PROCEDURAL in statement.effects | statement.prepared_effects
+    # No worker hears of DDL that is rolled back, and what it made may have run.
+    unseen = (statement.effects | statement.prepared_effects) & (Effect.PROCEDURAL | Effect.DDL)
+    prevents_reuse = statement.custom_settings or bool(unseen)
     return Sql(source, translation, statement, releases, prevents_reuse)
 
 

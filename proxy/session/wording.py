@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 _UPSTREAM_SCHEMA = re.compile(rb"rg_(\d+)_[0-9a-f]{16}")
 _NO_SUCH_CURSOR = b"34000"
+_LOCK_TABLE_FULL = (b"53200", b"lock.c")
 _WORDED_FIELDS = (b"M", b"D", b"H", b"W", b"q", b"s")
 _OWN_STATEMENT_FIELDS = (b"P", b"p", b"q", b"W")
 """In an error from the proxy's own statement these would show its text and its parameters."""
@@ -75,6 +76,8 @@ class Wording:
             and (denial := self._revoked(fields[b"M"], part))
         ):
             return error_response(denial, codec=self._identity.codec)
+        if (fields.get(b"C"), fields.get(b"F")) == _LOCK_TABLE_FULL:
+            self._services.recorder.limit_reached(self._identity.actor.account.name, Limit.LOCK_TABLE)
         if pending.outline and Effect.SWEEPS in pending.outline.effects and fields.get(b"V") == b"WARNING":
             return b""
         if pending.exchange and pending.exchange.audience is not Audience.CLIENT:

@@ -29,7 +29,7 @@ from tests.proxy.names.shop import NAMES
     ],
     ids=lambda text: text[:40],
 )
-def test_a_statement_that_may_define_a_custom_setting_lingers(text):
+def test_a_statement_that_may_define_a_custom_setting_prevents_reuse(text):
     assert compile_text(text, NAMES, Catalog()).prevents_reuse
 
 
