@@ -34,11 +34,39 @@ BEGIN
         AND rolegate_wall.has_rights_of(rolegate_wall.upstream_role(p.id), rolegate_wall.owner_of('pg_class'::regclass, target)));
 END $$;
 
+-- A column, and its copies in the table's descendants.
+CREATE OR REPLACE FUNCTION rolegate.describe_copies(root oid, wanted name) RETURNS TABLE (relation oid, attribute integer)
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN QUERY
+    WITH RECURSIVE family (member) AS (
+        SELECT root UNION SELECT inhrelid FROM family JOIN pg_inherits ON inhparent = member
+    )
+    SELECT attrelid, attnum::integer FROM family JOIN pg_attribute ON (attrelid, attname) = (member, wanted);
+END $$;
+
+-- When a column gets another type, PostgreSQL parses each expression that uses it again, on the caller's path, and runs it.
+CREATE OR REPLACE FUNCTION rolegate.describe_in_expression(relation oid, wanted name) RETURNS boolean
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN EXISTS (
+        SELECT FROM rolegate.describe_copies(relation, wanted) copy
+        JOIN pg_depend d ON (d.refclassid, d.refobjid, d.refobjsubid) = ('pg_class'::regclass, copy.relation, copy.attribute)
+        WHERE CASE d.classid
+            WHEN 'pg_constraint'::regclass THEN (SELECT conbin IS NOT NULL OR contype = 'x' FROM pg_constraint WHERE oid = d.objid)
+            WHEN 'pg_class'::regclass THEN (SELECT coalesce(indexprs, indpred) IS NOT NULL FROM pg_index WHERE indexrelid = d.objid)
+            WHEN 'pg_statistic_ext'::regclass THEN (SELECT stxexprs IS NOT NULL FROM pg_statistic_ext WHERE oid = d.objid) END);
+END $$;
+
 -- What a name could bring into `target`: a function that may run tenant code, or a type or an operator to which a
 -- stranger could add some. Everything of that name counts, since only the types of its arguments could tell which is meant.
 CREATE OR REPLACE FUNCTION rolegate.describe_named_code(account bigint, kind text, wanted name, namespaces oid[], target oid)
 RETURNS SETOF jsonb LANGUAGE plpgsql STABLE AS $$
 BEGIN
+    IF kind = 'column' THEN
+        RETURN QUERY SELECT jsonb_build_object('type', 'TABLE', 'name', wanted) WHERE rolegate.describe_in_expression(target, wanted);
+        RETURN;
+    END IF;
     RETURN QUERY
     WITH named (class, object) AS (
         SELECT tableoid, oid FROM pg_proc
@@ -55,9 +83,9 @@ BEGIN
         WHERE (kind = 'type' OR kind = 'function' AND typrelid = 0) AND typname = wanted AND typnamespace = ANY (namespaces)
           AND oid >= 16384
     ), reached AS MATERIALIZED (
-        SELECT * FROM named WHERE class = 'pg_proc'::regclass
+        SELECT * FROM named WHERE object < 16384
         UNION ALL
-        SELECT r.* FROM named, rolegate_wall.reach(named.class, named.object, '{definition}') r WHERE named.class <> 'pg_proc'::regclass
+        SELECT r.* FROM named, rolegate_wall.reach(named.class, named.object, '{definition}') r WHERE named.object >= 16384
     )
     SELECT CASE class WHEN 'pg_proc'::regclass THEN rolegate.describe_code(account, object)
                       ELSE jsonb_build_object('type', 'TYPE', 'name', wanted) END
@@ -84,8 +112,7 @@ BEGIN
                          ELSE 'pg_class' END::regclass::oid, root::oid, 0
         WHERE type <> 'DATABASE' AND part IS NULL
         UNION ALL
-        SELECT 'pg_class'::regclass, attrelid, attnum FROM pg_attribute
-        WHERE part = 'column' AND attrelid = root::oid AND attname = part_name
+        SELECT 'pg_class'::regclass, copy.* FROM rolegate.describe_copies(root::oid, part_name) copy WHERE part = 'column'
         UNION ALL
         SELECT tableoid, oid, 0 FROM pg_constraint WHERE part = 'constraint' AND conrelid = root::oid AND conname = part_name
         UNION ALL

@@ -33,13 +33,16 @@ BEGIN
         'owner', CASE WHEN owner IS NULL THEN place.owner_id ELSE coalesce(role, place.admin_id) END);
 END $$;
 
--- The same for an object in a schema. A member of an extension counts as built in.
+-- The same for an object in a schema. A member of an extension counts as built in, and so does a range's constructor.
 CREATE OR REPLACE FUNCTION rolegate.describe_home(account bigint, class regclass, object oid, namespace oid, owner oid)
 RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
 DECLARE
     place pg_catalog.jsonb := rolegate.describe_place(account, namespace, owner);
 BEGIN
-    IF place ? 'database' AND EXISTS (SELECT FROM pg_depend WHERE classid = class AND objid = object AND deptype = 'e') THEN
+    IF place ? 'database' AND EXISTS (
+        SELECT FROM pg_depend WHERE classid = class AND objid = object
+        AND (deptype = 'e' OR deptype = 'i' AND class = 'pg_proc'::regclass))
+    THEN
         RETURN place - 'database' - 'owner';
     END IF;
     RETURN place;

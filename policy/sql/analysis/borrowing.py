@@ -122,6 +122,8 @@ def _code_names(key: str, part: Node) -> list[Lookup]:
     names = [_code("operator", named(Space.OPERATOR, strings(name))) for name in operators]
     if key in _COMPARING:
         names += [_code("operator", Lookup(Space.OPERATOR, name)) for name in _COMPARISONS]
+    if part.get("subtype") == "AT_AlterColumnType":
+        names.append(_code("column", Lookup(Space.MEMBER, part["name"])))
     if "opclass" in part:
         names.append(_code("operator class", named(Space.MEMBER, strings(part["opclass"]))))
     return names + [_code("function", lookup) for lookup in _calls(key, part)]

@@ -32,12 +32,14 @@ def _obstacle(ledger: Ledger, form: Borrowing | None, targets: set[int]) -> str 
     for relation in relations:
         if relation.database is not None or relation.schema_key is not None:
             table = relation.parent if relation.parent and relation.kind in ("i", "I") else relation
-            found.append(ledger.catalog.find_any(Lookup(Space.CODE, str(table.oid), arguments=_DEPTHS[form.depth])))
+            found.insert(0, ledger.catalog.find_any(Lookup(Space.CODE, str(table.oid), arguments=_DEPTHS[form.depth])))
     opaque = f"it could run {ledger.opaque}" if ledger.opaque and form.places else None
     return next((_reason(answer[0]) for answer in found if answer), opaque)
 
 
 def _reason(found: CatalogObject) -> str:
+    if found.type is ObjectType.TABLE:
+        return f"the checks or indexes that compute with column {found.name} would be parsed and run again"
     if found.type is ObjectType.TYPE:
         return f"a role that doesn't control the table could add code to {found.name}"
     return f"it could run function {found.name}" if found.name else "it could run a function"

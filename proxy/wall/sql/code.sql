@@ -56,8 +56,9 @@ BEGIN
                           = (d.refclassid, d.refobjid, d.refclassid, relation, 'a')))));
 END $$;
 
--- An object, and all that it brings into play on these occasions. The way ends at a function. It also ends at what is
--- built in or an extension's, which no tenant can add to, unless that is a domain, whose checks may be written in SQL.
+-- An object, and all that it brings into play on these occasions. The way ends at a function, unless that is a range's
+-- constructor, which leads to its type. It also ends at what is built in or an extension's, which no tenant can add to,
+-- unless that is a domain, whose checks may be written in SQL.
 CREATE FUNCTION rolegate_wall.reach(root_class oid, root oid, occasions text[]) RETURNS TABLE (class oid, object oid)
 LANGUAGE plpgsql STABLE
 SET jit = off SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_hashjoin = off
@@ -80,7 +81,9 @@ BEGIN
             SELECT 'pg_type'::regclass::oid, t.typarray FROM pg_type t
             WHERE reached.class = 'pg_type'::regclass AND t.oid = reached.object AND t.typarray <> 0
             OFFSET 0) AS next
-        WHERE reached.class <> 'pg_proc'::regclass AND reached.object >= 16384
+        WHERE reached.object >= 16384
+          AND (reached.class <> 'pg_proc'::regclass OR EXISTS (
+              SELECT FROM pg_depend d WHERE (d.classid, d.objid, d.deptype) = (reached.class, reached.object, 'i')))
           AND (NOT rolegate_wall.in_extension(reached.class, reached.object) OR reached.class = 'pg_class'::regclass
                OR reached.class = 'pg_type'::regclass
                   AND (SELECT t.typtype = 'd' FROM pg_type t WHERE t.oid = reached.object))

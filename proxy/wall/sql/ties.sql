@@ -34,10 +34,25 @@ BEGIN
     SELECT DISTINCT class, object FROM under WHERE object >= 16384;
 END $$;
 
-CREATE FUNCTION rolegate_wall.goes_with_session(class oid, object oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+-- Whether a function takes or returns a temporary type. That can't change, so any snapshot that has the function will do.
+CREATE FUNCTION rolegate_wall.has_temporary_signature(routine oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    types pg_catalog.oid[] := (SELECT coalesce(proallargtypes, proargtypes::oid[]) || prorettype FROM pg_proc WHERE oid = routine);
 BEGIN
-    RETURN rolegate_wall.schema_of(class, object) ~ '^pg_temp' OR class = 'pg_proc'::regclass AND EXISTS (
-        SELECT FROM rolegate_wall.supports(class, object) s WHERE rolegate_wall.schema_of(s.used_class, s.used) ~ '^pg_temp');
+    IF types IS NULL THEN
+        RAISE serialization_failure USING MESSAGE = 'could not serialize access due to concurrent DDL';
+    END IF;
+    RETURN EXISTS (SELECT FROM unnest(types) AS type WHERE rolegate_wall.schema_of('pg_type'::regclass, type) ~ '^pg_temp');
+END $$;
+
+-- A range and its multirange go together, though each has a schema of its own.
+CREATE FUNCTION rolegate_wall.check_range(type oid) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF (SELECT (rolegate_wall.schema_of('pg_type'::regclass, rngtypid) ~ '^pg_temp')
+            <> (rolegate_wall.schema_of('pg_type'::regclass, rngmultitypid) ~ '^pg_temp') FROM pg_range WHERE rngtypid = type)
+    THEN
+        RAISE feature_not_supported USING MESSAGE = 'a range type and its multirange must both be temporary, or neither';
+    END IF;
 END $$;
 
 CREATE FUNCTION rolegate_wall.check_ties(actor name, tag text, class oid, object oid) RETURNS void LANGUAGE plpgsql AS $$
@@ -45,10 +60,10 @@ DECLARE
     tie pg_catalog.record;
 BEGIN
     FOR tie IN SELECT * FROM rolegate_wall.supports(class, object) LOOP
-        -- Temporary objects are dropped with CASCADE and no event trigger. A function that nothing uses takes nothing along.
-        IF rolegate_wall.goes_with_session(tie.used_class, tie.used) AND NOT (
-            class = 'pg_proc'::regclass AND rolegate_wall.schema_of(tie.used_class, tie.used) ~ '^pg_temp'
-            AND NOT EXISTS (SELECT FROM pg_depend WHERE (refclassid, refobjid) = (class, object)))
+        -- Temporary objects are dropped with CASCADE and no event trigger. A function on one is as good as temporary.
+        IF (rolegate_wall.schema_of(tie.used_class, tie.used) ~ '^pg_temp'
+            OR tie.used_class = 'pg_proc'::regclass AND rolegate_wall.has_temporary_signature(tie.used))
+            AND NOT (class = 'pg_proc'::regclass AND rolegate_wall.has_temporary_signature(object))
         THEN
             RAISE feature_not_supported USING MESSAGE = 'a permanent object can''t depend on a temporary one',
                 DETAIL = format('It uses %s.', pg_describe_object(tie.used_class, tie.used, 0));

@@ -151,6 +151,9 @@ DECLARE
     s rolegate.schema;
     d rolegate.database;
 BEGIN
+    IF bound AND tag = 'CREATE TYPE' THEN
+        PERFORM rolegate_wall.check_range(object);
+    END IF;
     IF bound AND tag = 'CREATE CAST' THEN
         PERFORM rolegate_wall.announce((rolegate_wall.session_database()).id);
         PERFORM rolegate_wall.check_cast(actor, object);

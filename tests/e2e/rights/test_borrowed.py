@@ -131,6 +131,31 @@ def test_anothers_view_cannot_be_made_to_go_with_ones_own_objects(fitter, use):
             fitter.execute(f"CREATE OR REPLACE VIEW v AS SELECT a AS id FROM t WHERE {use}")
 
 
+@pytest.mark.parametrize(
+    "use",
+    [
+        "ALTER TABLE t ADD CHECK (abs(a) > 0)",
+        "CREATE INDEX ON t (abs(a))",
+        "CREATE INDEX ON t ((1)) WHERE a > 0",
+        "CREATE TABLE mine (x int CHECK ((NULL::t).a < f()))",
+    ],
+)
+def test_a_column_that_an_expression_uses_gets_no_new_type(fitter, use):
+    with fitter.transaction(force_rollback=True):
+        fitter.execute(use)
+        fitter.execute("ALTER TABLE t ADD b int UNIQUE DEFAULT 1; ALTER TABLE t ALTER b TYPE bigint")
+        with denied("column a would be parsed and run again"):
+            fitter.execute("ALTER TABLE t ALTER a TYPE bigint")
+
+
+def test_a_ranges_constructor_is_anyones_to_call_but_leads_to_the_types_code(fitter):
+    with fitter.transaction(force_rollback=True):
+        fitter.execute("CREATE TYPE own AS RANGE (SUBTYPE = checked); ALTER TYPE own RENAME TO renamed")
+        assert fitter.execute("SELECT isempty(own(1, 2)), isempty(span(1, 1))").fetchone() == (False, True)
+        with denied("could run function f"):
+            fitter.execute("ALTER TABLE t ADD x boolean DEFAULT isempty(own(1, 2))")
+
+
 def test_a_column_that_others_may_rest_on_gets_no_new_expression(fitter):
     with denied("control of the table"):
         fitter.execute("ALTER TABLE t ALTER a SET EXPRESSION AS (1)")

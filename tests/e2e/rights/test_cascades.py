@@ -166,6 +166,31 @@ def test_an_owner_detaches_a_partition_that_a_foreign_key_refers_to(new_tenant, 
     assert maker.execute("SELECT count(*) FROM pg_inherits").fetchone() == (0,)
 
 
+def test_a_policy_does_not_go_with_a_partitions_copy_of_a_column(tenant, refused):
+    fitter = tenant.user("fitter", "fitters")
+    tenant.admin.execute("""
+        CREATE TABLE p (a int, b int) PARTITION BY LIST (a); CREATE TABLE p1 PARTITION OF p DEFAULT;
+        CREATE POLICY few ON p1 USING (b > 0); GRANT ALTER TABLE ON DATABASE shop TO fitters
+    """)
+    with refused():
+        fitter.execute("ALTER TABLE p DROP b CASCADE")
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "CREATE TYPE pg_temp.r AS RANGE (SUBTYPE = int, MULTIRANGE_TYPE_NAME = public.m)",
+        "CREATE TYPE public.r AS RANGE (SUBTYPE = int, MULTIRANGE_TYPE_NAME = pg_temp.m)",
+        "CREATE OR REPLACE FUNCTION g() RETURNS boolean RETURN NULL::passing IS NULL",
+    ],
+)
+def test_nothing_permanent_is_a_part_of_something_temporary(new_tenant, statement):
+    admin = new_tenant().admin
+    admin.execute("CREATE TEMP TABLE passing (); CREATE FUNCTION g() RETURNS boolean RETURN true")
+    with refused_upstream("temporary", sqlstate="0A000"):
+        admin.execute(statement)
+
+
 @pytest.mark.parametrize("use", ["NULL::passing IS NULL", "doomed() IS NULL"])
 def test_nothing_is_made_to_go_with_temporary_objects_but_an_unused_function(new_tenant, use):
     admin = new_tenant().admin

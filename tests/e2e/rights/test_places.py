@@ -36,6 +36,7 @@ HOLDERS = {
     "array": "(a checked[])",
     "composite": "(a pair)",
     "range": "(a span)",
+    "constructor": "(a int); CREATE INDEX ON {0} (span(a, a + 1))",
 }
 
 
