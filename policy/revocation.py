@@ -27,7 +27,8 @@ def takes_away(before: Account, after: Account, user: int, used: Sequence[Use]) 
     # A role also decides which row-level security policies apply.
     if not held <= held_roles(after, user) or (before.users[user].observed and not after.users[user].observed):
         return True
-    lenders = {each.owner for _, each in used if each.owner is not None and each.type in _MAY_LEND_THEIR_OWNER}
+    lending = (each for _, each in used if each.type in _MAY_LEND_THEIR_OWNER and not each.traits.invoker)
+    lenders = {each.owner for each in lending if each.owner is not None}
     for role in held | lenders:
         then, now = inherited(before, role), inherited(after, role)
         if not then <= now:

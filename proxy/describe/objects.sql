@@ -159,10 +159,11 @@ BEGIN
     IF result IS NULL OR NOT result ? 'database' THEN
         RETURN result;
     END IF;
+    traits := traits || jsonb_build_object('invoker', NOT p.prosecdef);
     IF detailed THEN
         traits := traits || jsonb_build_object(
             'takes_row', (SELECT typtype IN ('c', 'd', 'p') FROM pg_type WHERE oid = p.proargtypes[0]) IS TRUE,
-            'invoker', NOT p.prosecdef, 'language', (SELECT lanname FROM pg_language WHERE oid = p.prolang),
+            'language', (SELECT lanname FROM pg_language WHERE oid = p.prolang),
             'source', left(CASE WHEN p.prosqlbody IS NULL THEN p.prosrc ELSE pg_get_function_sqlbody(object) END, 100001));
     END IF;
     RETURN result || jsonb_build_object(

@@ -6,8 +6,9 @@ from proxy.session.gate import Gate
 from proxy.session.identity import Identity
 from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
+from proxy.session.memory import Charge
 from proxy.session.prepared import CONFIRMED, Prepared, Statements
-from proxy.session.relay.pending import CONTINUATION, DESCRIPTION
+from proxy.session.relay.pending import CONTINUATION, DESCRIBED, DESCRIPTION, Pending
 from proxy.session.relay.replies import Replies
 from proxy.session.transaction import Transaction
 from proxy.wire import frontend
@@ -50,9 +51,9 @@ class FastPath:
         if last and last.plan is plan and last.pipeline == CONFIRMED and not (plan.text or self._replies.pending):
             # Whether this succeeds or fails, the unnamed statement can't come to be another one.
             return self._gate.admit(frame, plan.parsed, plan)
-        prepared = Prepared(statements, name, plan.parts, plan, len(text))
+        prepared = Prepared(name, plan.parts, plan, Charge(statements.memory, len(text)))
         sent = frame if plan.text is None else frontend.parse(name, plan.text_for(text), types)
-        return self._gate.admit(sent, prepared.parsing(text), plan) and statements.expect(prepared)
+        return self._gate.admit(sent, statements.parsing(prepared, text), plan) and statements.expect(prepared)
 
     def bind(self, frame: bytes) -> bool:
         portal, name = read_bind(frame)
@@ -82,17 +83,18 @@ class FastPath:
     def execute(self, frame: bytes) -> bool:
         portal, statements = read_execute(frame), self._statements
         prepared = statements.portals.get(portal)
+        if not (portal.isascii() and statements.is_sure_of(portal, prepared.plan if prepared else None)):
+            return False
         if prepared is None:
             # A portal that goes on, or a cursor. Either was judged when it began, and a revocation would close it.
-            return portal.isascii() and portal not in statements.own_portals and self._gate.admit(frame, CONTINUATION)
+            return portal not in statements.own_portals and self._gate.admit(frame, CONTINUATION)
         plan = self._current_plan(prepared)
-        if plan is None or plan.awaited or plan.executed.reads_rows or not portal.isascii():
+        if plan is None or plan.awaited or plan.executed.reads_rows:
             return False
         return self._gate.admit(frame, statements.executing(portal, plan), plan) and statements.end_portal(portal)
 
     def describe(self, frame: bytes) -> bool:
-        read_target(frame)
-        return self._gate.admit(frame, DESCRIPTION)
+        return self._gate.admit(frame, DESCRIPTION if read_target(frame)[0] == frontend.PORTAL else Pending(DESCRIBED))
 
     def close(self, frame: bytes) -> bool:
         kind, name = read_target(frame)

@@ -53,7 +53,8 @@ class Gate:
 
     async def send(self, frame: bytes, pending: Pending, plan: Plan | None = None) -> None:
         """Do whatever `admit` needs, and send. Raises the refusal if the verdict no longer holds."""
-        self.admit(frame, pending, await self.confirm(frame[0], plan), slow=True)
+        if not self.admit(frame, pending, await self.confirm(frame[0], plan), slow=True):
+            raise Illegal("a message that was confirmed, and then not admitted")
         self._link.flush()
 
     async def confirm(self, kind: int, plan: Plan | None) -> Plan | None:
@@ -77,7 +78,7 @@ class Gate:
             await self._link.finish(exchange)
 
         await (self.commit(see_through) if Effect.COMMIT in plan.effects else see_through())
-        self._transaction.ran(plan.effects, done=True)
+        self._transaction.ran(plan.effects)
         return exchange.tag
 
     async def commit(self, statement: Callable[[], Awaitable[None]] | None = None) -> None:

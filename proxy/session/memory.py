@@ -32,7 +32,7 @@ class Memory:
         self._account.held += size
 
     def expect(self, size: int) -> None:
-        """A long message is held from its first byte until it has been dealt with."""
+        """A long message is held from its first byte until it has been answered."""
         self._account.held += size - self._arriving
         self._arriving = size
 
@@ -49,3 +49,14 @@ class Memory:
             return SqlError("54000", f"the session's prepared statements have reached {self._cap} bytes", hint=hint)
         message = f"the account's prepared and unfinished statements have reached {SESSIONS_WORTH * self._cap} bytes"
         return SqlError("53200", message, hint=f"Try again later. {hint}")
+
+
+class Charge:
+    """It counts for as long as anything keeps it. A portal keeps its statement even after Close."""
+
+    def __init__(self, memory: Memory, size: int) -> None:
+        self._memory, self._size = memory, size + OVERHEAD_BYTES
+        memory.charge(self._size)
+
+    def __del__(self) -> None:
+        self._memory.charge(-self._size)

@@ -12,7 +12,7 @@ from typing import Literal
 from proxy.monitor import Limit
 from proxy.parsing.compiler import Administrative, Sql
 from proxy.session.judge.plan import Plan
-from proxy.session.memory import OVERHEAD_BYTES, Memory
+from proxy.session.memory import Charge, Memory
 from proxy.session.relay import pending
 from proxy.session.relay.link import Link
 from proxy.session.relay.pending import Outcome, Pending
@@ -24,29 +24,17 @@ CONFIRMED = -1
 
 @dataclass(slots=True, eq=False)
 class Prepared:
-    _statements: "Statements"
     name: bytes
     parts: Sequence[Sql]
     plan: Plan | None
-    _length: int
+    charge: Charge
     administrative: Administrative | None = None
     pipeline: int = CONFIRMED
     """Until PostgreSQL has confirmed it, how many Syncs came before its Parse."""
 
-    def __post_init__(self) -> None:
-        self._statements.memory.charge(self._length + OVERHEAD_BYTES)
-
-    def __del__(self) -> None:
-        # A portal keeps its statement after Close.
-        self._statements.memory.charge(-self._length - OVERHEAD_BYTES)
-
     def judged(self, plan: Plan) -> Plan:
         self.plan = plan
         return plan
-
-    def parsing(self, source: bytes) -> Pending:
-        outline = self.plan.outline if self.plan else None
-        return Pending(pending.PARSED, partial(self._statements.parsed, self), outline, source)
 
 
 @dataclass(slots=True)
@@ -57,6 +45,7 @@ class OwnPortal:
     formats: tuple[int, ...] = ()
     rows: list[bytes] | None = None
     """What is left to send, once it has run."""
+    charge: Charge | None = None
 
 
 @dataclass(slots=True, eq=False)
@@ -75,7 +64,8 @@ class Statements:
     types: set[int] = field(default_factory=set)
     """The parameter types that are known to be the account's own."""
     _lost: set[bytes] = field(default_factory=set)
-    """Portals of which an error has made us lose track. They are closed before ROLLBACK TO lets anything run again."""
+    """Portals of which an error has made us lose track. Each is closed before it could run."""
+    _last_bind: tuple[bytes, Pending | None] = (b"", None)
 
     @property
     def full(self) -> Limit | None:
@@ -84,6 +74,10 @@ class Statements:
     def check_room(self) -> None:
         if limit := self.full:
             raise self.memory.refusal(limit)
+
+    def parsing(self, prepared: Prepared, source: bytes) -> Pending:
+        outline = prepared.plan.outline if prepared.plan else None
+        return Pending(pending.PARSED, partial(self._parsed, prepared), outline, source)
 
     def expect(self, prepared: Prepared) -> Literal[True]:
         """If the name is taken, the Parse fails and skips whatever follows it up to Sync."""
@@ -94,7 +88,7 @@ class Statements:
     def add(self, prepared: Prepared) -> None:
         self.latest[prepared.name] = self.confirmed[prepared.name] = prepared
 
-    def parsed(self, prepared: Prepared, outcome: Outcome) -> None:
+    def _parsed(self, prepared: Prepared, outcome: Outcome) -> None:
         name = prepared.name
         if outcome is Outcome.DONE:
             prepared.pipeline = CONFIRMED
@@ -124,7 +118,18 @@ class Statements:
 
     def binding(self, portal: bytes, plan: Plan) -> Pending:
         ends = pending.BOUND_FOR_LATER if plan.borrows else pending.BOUND
-        return Pending(ends, partial(self._bound, portal), plan.outline)
+        self._last_bind = portal, (bound := Pending(ends, partial(self._bound, portal), plan.outline))
+        return bound
+
+    def is_sure_of(self, portal: bytes, plan: Plan | None) -> bool:
+        """Whether an Execute now would meet what the proxy thinks. An error may skip a message, and SQL may CLOSE."""
+        queue = self._link.replies.pending
+        if not queue:
+            return not (self._lost or (plan and plan.transactional))
+        return self._last_bind == (
+            portal,
+            queue[-2] if len(queue) > 1 and queue[-1] is pending.DESCRIPTION else queue[-1],
+        )
 
     def bind(self, portal: bytes, prepared: Prepared | OwnPortal) -> Literal[True]:
         self.end_portal(portal)
@@ -158,9 +163,10 @@ class Statements:
         self.own_portals.pop(portal, None)
         return True
 
-    async def close_lost(self) -> None:
-        while self._lost:
-            self.end_portal(portal := self._lost.pop())
+    async def close_lost(self, only: bytes | None = None) -> None:
+        for portal in [each for each in self._lost if only in (None, each)]:
+            self._lost.remove(portal)
+            self.end_portal(portal)
             await self._link.close(frontend.PORTAL, portal)
 
     def clear(self) -> None:
@@ -176,14 +182,15 @@ class Statements:
     def _executed(self, portal: bytes, plan: Plan, outcome: Outcome) -> None:
         if outcome is Outcome.SKIPPED:
             self._lost.add(portal)
-        elif plan.transactional:
-            self._transaction.ran(plan.effects, done=outcome is Outcome.DONE)
+        elif plan.transactional and outcome is Outcome.DONE:
+            self._transaction.ran(plan.effects)
 
     def _closed(self, portal: bytes, outcome: Outcome) -> None:
         if outcome is not Outcome.DONE:
             self._lost.add(portal)
 
     def _end_portals(self) -> None:
+        self._last_bind = b"", None
         self._lost.clear()
         self.portals.clear()
         self.own_portals.clear()

@@ -12,8 +12,8 @@ from proxy.session.judge.lookups import Lookups
 from proxy.session.relay.link import OWN_NAME, Link, Own
 from proxy.session.transaction import Transaction
 
-_CURSORS = Own(b"SELECT pg_catalog.convert_to(name, 'UTF8'), is_holdable FROM pg_catalog.pg_cursors")
-"""Opening a relation by name also makes the backend update its caches."""
+_CURSORS = Own(rb"SELECT pg_catalog.replace(name, '\', '\\')::pg_catalog.bytea, is_holdable FROM pg_catalog.pg_cursors")
+"""A name may have been cut within a character. Opening a relation also makes the backend update its caches."""
 _LOCKS = Own(b"SELECT * FROM rolegate_catalog.own_locks()")
 
 
@@ -35,7 +35,9 @@ class Revocation:
         with self._transaction.catching_up():
             if wider or self._transaction.open:
                 rows = await self._link.ask(_CURSORS, *[Own(b"DISCARD PLANS")] * bool(wider))
-                cursors = {(name or b"").decode(): held == b"\1" for name, held in rows if name != OWN_NAME}
+                cursors = {
+                    (name or b"").decode(errors="replace"): held == b"\1" for name, held in rows if name != OWN_NAME
+                }
                 if wider and cursors and await self._concerns_cursors(wider, account, any(cursors.values())):
                     self.closed = set(cursors)
                     await self._link.ask(Own(b"CLOSE ALL"))

@@ -154,7 +154,10 @@ class Session:
         return None
 
     def attended(self) -> None:
-        self.statements.memory.expect(0)
+        if self._replies.pending:
+            self._replies.when_drained(lambda: self.statements.memory.expect(0))
+        else:
+            self.statements.memory.expect(0)
         if self._put_off:
             self.end(self._put_off)
         elif self._leaving:

@@ -180,11 +180,11 @@ class Transaction:
                 self.move(Event.REVEAL)
         self.invalidate(effects & (SETTINGS | CATALOG))
 
-    def ran(self, effects: Effect, *, done: bool) -> None:
-        """Within a pipeline there is no ReadyForQuery to tell how a transaction statement went."""
+    def ran(self, effects: Effect) -> None:
+        """A statement has succeeded. Within a pipeline there is no ReadyForQuery to say what it did."""
         if effects & ENDS:
             self.move(Event.IDLE)
-        if done and effects & (Effect.BEGIN | Effect.ROLLBACK_TO | Effect.CHAIN):
+        if effects & (Effect.BEGIN | Effect.ROLLBACK_TO | Effect.CHAIN):
             self.move(Event.IN_BLOCK)
 
     def move(self, event: Event) -> None:

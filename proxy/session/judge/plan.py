@@ -70,8 +70,8 @@ class Plan:
 
     @property
     def inert(self) -> bool:
-        """It takes no snapshot, reads no cursor and sets off no code."""
-        statements = [part.statement for part in self.parts]
+        """It reads no cursor and sets off no code, and may have to come first in its transaction."""
+        statements = [part.statement for part in self.parts if Effect.DISCARD_ALL not in part.statement.effects]
         return Effect.COMMIT not in self.effects and all(
             Effect.NO_SNAPSHOT in each.effects and each.command not in ("FETCH", "SET CONSTRAINTS")
             for each in statements

@@ -139,9 +139,10 @@ class Link:
         """Close a statement or a portal of the client's without telling it."""
         await self._exchange((frontend.close(kind, name), replied.CLOSED))
 
-    async def expect_portal(self, portal: bytes) -> None:
-        """Only PostgreSQL knows whether a portal is still there. Raises Failure if it isn't."""
-        await self._exchange((frontend.describe_portal(portal), replied.DESCRIBED))
+    async def gives_rows(self, portal: bytes) -> bool:
+        """Only PostgreSQL knows what a portal holds, and whether it is still there. Raises Failure if it isn't."""
+        described = await self._exchange((frontend.describe_portal(portal), replied.DESCRIBED))
+        return described.tag[0] == backend.ROW_DESCRIPTION
 
     async def rebind(self, portal: bytes, text: bytes) -> None:
         """Make a portal stand for `text`."""

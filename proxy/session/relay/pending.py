@@ -62,7 +62,7 @@ class Outline:
     """The text that was sent may have had other literals than `parts`."""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Pending:
     ends: frozenset[int]
     on_outcome: Callable[[Outcome], None] | None = None
@@ -91,4 +91,5 @@ class Exchange:
 NOTHING = Pending(frozenset())
 SYNC = Pending(SYNCED)
 DESCRIPTION = Pending(DESCRIBED)
+"""Of a portal. That of a statement may analyse it again, and so run code."""
 CONTINUATION = Pending(EXECUTED)

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
-from proxy.session.relay.pending import NOTHING, PARSED, SYNCS, Audience, Outcome, Pending
+from proxy.session.relay.pending import DESCRIBED, NOTHING, PARSED, SYNCS, Audience, Outcome, Pending
 from proxy.session.transaction import SYNCED, Block, Event, Transaction
 from proxy.wire import backend
 from proxy.wire.backend import COPY_DATA, DATA_ROW, ERROR, IDLE, NOTICE, NOTIFICATION, PARAMETER_STATUS, READY
@@ -73,6 +73,10 @@ class Replies(asyncio.Protocol):
         """Whether no transaction is open, and nothing is pending or half read."""
         idle = self._transaction.pipeline is SYNCED and not self._transaction.in_block
         return idle and not (self.pending or self._held or self._cutter or self._passing or self._pauses)
+
+    @property
+    def paused(self) -> bool:
+        return self._pauses > 0
 
     def when_idle(self, callback: Callable[[], None]) -> None:
         """Call it once, at the next ReadyForQuery that leaves nothing pending and no transaction open."""
@@ -237,7 +241,7 @@ class Replies(asyncio.Protocol):
         if exchange is not None and kind not in (NOTIFICATION, PARAMETER_STATUS, ERROR):
             if kind == READY:
                 return b""
-            if kind in _CLOSING:
+            if kind in _CLOSING or (head.ends is DESCRIBED and kind != NOTICE):
                 exchange.tag = frame
                 return b""
             if kind == NOTICE:

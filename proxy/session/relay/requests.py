@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 WHOLE_BYTES = 64 * 1024
 """A Bind or a FunctionCall is judged by this much of its start, and the rest streams through."""
 _BACKLOG_BYTES = 256 * 1024
+_MOST_PENDING = 2000
+"""Past this many unanswered messages, the next waits for their answers."""
 _STREAMED = frozenset({BIND, frontend.FUNCTION_CALL})
 _COPYING = frozenset({COPY_DATA, frontend.COPY_DONE, frontend.COPY_FAIL})
 _RUN_ENDINGS = (
@@ -185,6 +187,8 @@ class Requests(asyncio.Protocol):
                     self._link.stream(data[at:stop])
             elif self.task and not replies.copying:
                 break
+            elif len(replies.pending) > _MOST_PENDING and not self.task:
+                slow, stop = self._handler.slowly(frontend.FLUSH_MESSAGE), at
             elif stop > end and not (kind in _STREAMED and end - at >= WHOLE_BYTES):
                 if kind in (QUERY, PARSE) and replies.copying:
                     raise _not_during_copy(kind)
@@ -193,6 +197,8 @@ class Requests(asyncio.Protocol):
                     self._wanted = min(length + 1, WHOLE_BYTES) if kind in _STREAMED else length + 1
                     break
                 slow = self._handler.slowly(data[at : at + 5], refusal)
+            elif kind in (QUERY, PARSE) and length > LARGEST_TEXT and not self.task:
+                slow = self._handler.slowly(data[at:stop])
             elif self.task or self._transaction.pipeline is SKIPPING or kind not in fast:
                 slow = self._unusual(kind, data[at:stop])
             elif fast[kind](data[at:stop]):

@@ -25,6 +25,8 @@ class Administration(Stage):
     async def run(self, administrative: Administrative) -> Rows:
         if self._transaction.failed:
             raise SqlError("25P02", "current transaction is aborted, commands ignored until end of transaction block")
+        if self._link.replies.paused:
+            await self._link.ask()  # The answer is read only once the client has read what it was sent.
         actor, recorder = (await self._identity.refresh()).actor, self._services.recorder
         statement = administrative.statement
         try:

@@ -23,7 +23,7 @@ class SlowPath(Stage):
         """Returns whether the message went upstream, so that the rest of a streamed one must follow."""
         await self._link.drain()
         kind = frame[0]
-        if self._transaction.pipeline is SKIPPING and kind != SYNC:
+        if kind == frontend.FLUSH or (self._transaction.pipeline is SKIPPING and kind != SYNC):
             return False
         try:
             if refusal is not None:
@@ -67,8 +67,7 @@ class SlowPath(Stage):
         if oid not in builtins.large_object_functions:
             error = SqlError(INSUFFICIENT_PRIVILEGE, "permission denied: a FunctionCall may only use large objects")
             raise self._judge.refusal(error, _FUNCTION_CALL, "")
-        if self._transaction.changes and not self._transaction.in_block:
-            raise SqlError("0A000", "a FunctionCall can't end a pipeline that changes the policy; send Sync first")
+        self._check_no_changes_outside_block("a FunctionCall")
         if actor.account.databases[actor.database].placement is Placement.SHARED:
             frame = frame[:5] + builtins.function_call_map.get(oid, oid).to_bytes(4) + frame[9:]
         await self._gate.send(frame, Pending(QUERIED))

@@ -2,8 +2,10 @@
 
 from policy.admin import columns
 from policy.errors import FEATURE_NOT_SUPPORTED, SYNTAX_ERROR, SqlError
+from policy.sql import Effect
 from proxy.parsing.compiler import Administrative, Script
 from proxy.session.judge.plan import Plan
+from proxy.session.memory import Charge
 from proxy.session.prepared import OwnPortal, Prepared
 from proxy.session.relay.link import Own
 from proxy.session.relay.pending import CONTINUATION
@@ -22,12 +24,14 @@ class Extended(Stage):
         verdict = await self._judge.judge(text)
         if isinstance(verdict, Script) or (isinstance(verdict, Plan) and len(verdict.parts) > 1):
             raise SqlError(SYNTAX_ERROR, "cannot insert multiple commands into a prepared statement")
+        statements, charge = self._statements, Charge(self._statements.memory, len(text))
         if isinstance(verdict, Administrative):
-            prepared, sent = Prepared(self._statements, name, (), None, len(text), verdict), _stand_in(verdict)
+            prepared, sent = Prepared(name, (), None, charge, verdict), _stand_in(verdict)
         else:
-            prepared, sent = Prepared(self._statements, name, verdict.parts, verdict, len(text)), verdict.text_for(text)
-        await self._gate.send(frontend.parse(name, sent, types), prepared.parsing(text), await self._plan(prepared))
-        self._statements.expect(prepared)
+            prepared, sent = Prepared(name, verdict.parts, verdict, charge), verdict.text_for(text)
+        plan = await self._plan(prepared)
+        await self._gate.send(frontend.parse(name, sent, types), statements.parsing(prepared, text), plan)
+        statements.expect(prepared)
 
     async def bind(self, frame: bytes) -> None:
         (portal, name), statements = frontend.read_bind(frame), self._statements
@@ -46,16 +50,17 @@ class Extended(Stage):
     async def execute(self, frame: bytes) -> None:
         name, statements = frontend.read_execute(frame), self._statements
         await self._check_name(name)
+        await statements.close_lost(name)
         prepared, own = statements.portals.get(name), statements.own_portals.get(name)
         if own is not None and own.prepared.administrative:
             return await self._execute_own(name, own, own.prepared.administrative, frontend.read_row_limit(frame))
-        if prepared is None:
-            return await self._gate.send(
-                frame, own.prepared.plan.executed if own and own.prepared.plan else CONTINUATION
-            )
-        if prepared.plan and prepared.plan.borrows:
-            await self._link.expect_portal(name)
+        if prepared is None or await self._has_become_a_cursor(name, prepared):
+            statements.portals.pop(name, None)
+            going_on = own.prepared.plan.executed if own and own.prepared.plan else CONTINUATION
+            return await self._gate.send(frame, going_on)
         plan = await self._plan(prepared)
+        if any(part.statement.command in ("DO", "CALL") for part in plan.parts):
+            self._check_no_changes_outside_block("DO or CALL")
         # Until the gate has let it run, the portal must not pass for one that goes on.
         if plan.awaited or (self._transaction.changes and plan.transactional):
             self._link.replies.write(
@@ -72,6 +77,12 @@ class Extended(Stage):
         await self._gate.commit()
         self._statements.synced()
         self._link.replies.write(backend.ready(self._transaction.status))
+
+    async def _has_become_a_cursor(self, name: bytes, prepared: Prepared) -> bool:
+        """SQL can put one in a portal's place, and the session would then act on effects that never happened."""
+        plan = prepared.plan
+        acted_on = plan is not None and (plan.awaited or plan.transactional) and Effect.EXECUTE not in plan.effects
+        return acted_on and await self._link.gives_rows(name)
 
     async def _check_new_name(self, name: bytes) -> None:
         if name:
@@ -100,11 +111,12 @@ class Extended(Stage):
         return prepared.judged(await self._judge.afresh(prepared.parts))
 
     async def _execute_own(self, name: bytes, portal: OwnPortal, own: Administrative, limit: int) -> None:
-        await self._link.expect_portal(name)
+        await self._link.gives_rows(name)  # Fails if the portal is gone.
         self._transaction.sent(Event.WORK)
         if portal.rows is None:
             rows = await Administration(self._session).run(own)
             portal.rows = [backend.data_row(row, portal.formats, self._identity.codec) for row in rows]
+            portal.charge = Charge(self._statements.memory, sum(map(len, portal.rows)))
         elif not columns(own.statement):
             raise SqlError("55000", f'portal "{name.decode(self._identity.codec, "replace")}" cannot be run')
         sent = portal.rows[: limit or None]

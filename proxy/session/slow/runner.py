@@ -6,6 +6,7 @@ from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.sql import Effect
 from proxy.parsing.compiler import Sql
 from proxy.session.judge.plan import Plan
+from proxy.session.memory import Charge
 from proxy.session.prepared import Prepared
 from proxy.session.relay.pending import Pending
 from proxy.session.slow.borrowing import Borrowing
@@ -56,7 +57,8 @@ class Runner(Stage):
             (changes.release if done.releases else changes.savepoint)(statement.savepoint_name)
         elif Effect.PREPARE in effects:
             part = replace(done, statement=replace(statement, command="EXECUTE", effects=statement.prepared_effects))
-            statements.add(Prepared(statements, _key(statement.prepared_name), (part,), None, len(done.source.text)))
+            charge = Charge(statements.memory, len(done.source.text))
+            statements.add(Prepared(_key(statement.prepared_name), (part,), None, charge))
         elif Effect.DISCARD_ALL in effects:
             statements.remove_named()
             self._identity.discarded()

@@ -110,3 +110,26 @@ def test_a_statement_that_is_too_long_is_counted(shop):
     with pytest.raises(psycopg.errors.ProgramLimitExceeded):
         shop.admin.execute(f"SELECT 1 -- {'x' * 2_000_000}")
     assert reached(shop, "statement_size") == 1
+
+
+def test_a_long_statement_counts_until_it_is_answered_and_a_skipped_one_no_longer(shop, wire):
+    padding = "x" * 900_000
+    first, other = wire(), wire()
+    first.send(w.run("SELECT 1 / 0"), w.FLUSH)
+    first.until(b"E")
+    first.send(w.parse(f"SELECT 1 -- {padding}"), w.SYNC)
+    first.until()
+    assert w.sqlstates(other.ask("PREPARE one AS SELECT 1")) == []
+    shop.admin.execute("BEGIN; SELECT pg_advisory_xact_lock(1)")
+    first.send(w.query(f"SELECT pg_advisory_lock(1) -- {padding}"))
+    eventually(lambda: shop.admin.execute("SELECT FROM pg_locks WHERE NOT granted").rowcount)
+    assert w.sqlstates(other.ask("PREPARE two AS SELECT 1")) == ["53200"]
+    shop.admin.execute("COMMIT")
+    first.until()
+    assert w.sqlstates(other.ask("PREPARE two AS SELECT 1")) == []
+
+
+def test_a_pipeline_longer_than_the_limit_on_unanswered_messages_is_answered_in_full(shop, wire):
+    client = wire()
+    client.send(w.close(b"S", "none") * 5000, w.run("SELECT 1"), w.SYNC)
+    assert w.types(client.until()).startswith("3" * 5000 + "12")

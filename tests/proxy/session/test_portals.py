@@ -3,6 +3,7 @@
 import pytest
 
 from tests.support import wire as w
+from tests.support.refusals import denied
 
 
 def exchange(client, *messages):
@@ -47,3 +48,34 @@ def test_a_suspended_portal_goes_on_after_an_error_elsewhere(shop, wire):
     exchange(client, w.run("SELECT 1 / 0"))
     exchange(client, w.run("ROLLBACK TO s"))
     assert w.first_values(exchange(client, w.execute("p"))) == [b"2", b"3"]
+
+
+def test_a_portal_whose_close_was_skipped_cannot_end_a_failed_transaction_unseen(shop, ann, wire):
+    client = wire("ann")
+    client.ask("BEGIN; DECLARE c CURSOR FOR TABLE orders")
+    client.send(w.parse("ROLLBACK TO s"), w.bind(portal="p"), w.SYNC, w.query("SAVEPOINT s"))
+    client.send(w.run("SELECT 1 / (id - 1) FROM orders"), w.close(b"P", "p"), w.SYNC)
+    assert [w.sqlstates(client.until()) for _ in range(3)] == [[], [], ["22012"]]
+    shop.admin.execute("REVOKE SELECT ON TABLE orders FROM reader")
+    client.send(w.execute("p"), w.execute("c"), w.SYNC)
+    assert w.types(client.until()) == "EZ"
+
+
+@pytest.mark.parametrize("ending", ["ROLLBACK", "COMMIT"])
+@pytest.mark.parametrize("meddling", ["CLOSE p", "CLOSE p; DECLARE p CURSOR FOR SELECT 1"])
+def test_a_portal_that_sql_has_closed_or_replaced_ends_no_transaction(shop, ann, wire, ending, meddling):
+    client = wire()
+    client.ask("BEGIN; REVOKE SELECT ON TABLE orders FROM reader; SAVEPOINT s")
+    client.send(w.parse(ending), w.bind(portal="p"), w.SYNC, w.query(meddling), w.execute("p"), w.SYNC)
+    assert [w.sqlstates(client.until()) for _ in range(3)] == [[], [], ["34000"] * (meddling == "CLOSE p")]
+    assert ann.execute("SELECT count(*) FROM orders").fetchone() == (1,)
+    assert w.sqlstates(client.ask("ROLLBACK TO s; COMMIT")) == []
+    with denied("SELECT"):
+        ann.execute("TABLE orders")
+
+
+def test_procedural_code_cannot_end_a_pipeline_that_changes_the_policy(shop, wire):
+    client = wire()
+    client.send(w.run("CREATE ROLE passing"), w.run("DO $$BEGIN ROLLBACK; END$$"), w.SYNC)
+    assert w.sqlstates(client.until()) == ["0A000"]
+    assert w.sqlstates(client.ask("CREATE ROLE passing")) == []

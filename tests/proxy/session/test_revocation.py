@@ -157,6 +157,24 @@ def test_a_cursor_that_did_not_rest_on_the_right_goes_on(shop, ann, change):
     assert ann.execute("FETCH c").fetchall() == [(2,)]
 
 
+def test_what_the_owner_of_an_ordinary_function_loses_closes_no_cursor(shop, ann):
+    shop.admin.execute("GRANT extra TO stranger; GRANT OWNERSHIP ON FUNCTION late TO stranger")
+    ann.execute("BEGIN; DECLARE c CURSOR FOR TABLE orders")
+    shop.admin.execute("REVOKE extra FROM stranger")
+    assert ann.execute("FETCH c").fetchall() == [(1,)]
+
+
+def test_catching_up_disturbs_neither_discard_all_nor_a_portal_whose_name_was_cut(shop, wire):
+    client = wire("ann")
+    for statement, portal in (("DISCARD ALL", ""), ("SELECT 1", "é" * 40)):
+        shop.admin.execute(GRANTS)
+        client.send(w.parse(statement), w.bind(portal=portal), w.FLUSH)
+        client.until(b"2")
+        shop.admin.execute("REVOKE SELECT ON TABLE orders FROM stranger")
+        client.send(w.execute(portal), w.SYNC)
+        assert w.sqlstates(client.until()) == []
+
+
 def test_an_earlier_revoke_closes_no_later_cursor(shop, ann):
     shop.admin.execute("REVOKE extra FROM clerk")
     ann.execute("BEGIN; DECLARE c CURSOR FOR TABLE orders")
