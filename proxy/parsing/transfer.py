@@ -15,7 +15,7 @@ from dataclasses import replace
 from policy.errors import SqlError
 from policy.objects import CatalogObject, Lookup
 from proxy.names import NameMap
-from proxy.parsing.compiler import Compiled
+from proxy.parsing.compiler import Compiled, Script
 
 Known = dict[Lookup, tuple[CatalogObject, ...]]
 Answer = tuple[Compiled | SqlError, set[Lookup]]
@@ -60,7 +60,9 @@ def send_answer(connection: socket.socket, text: str, answer: Answer, most_bytes
     pickler.dump(answer)
     if file.tell() > MOST_OBJECT_BYTES:
         refusal = SqlError("54000", "the statement names too many objects", hint="Split it into smaller statements.")
-        send_answer(connection, text, (refusal, set()), most_bytes)
+        script = answer[0]
+        piecemeal = replace(script, together=None) if isinstance(script, Script) and script.together else None
+        send_answer(connection, text, (piecemeal or refusal, set()), most_bytes)
         return
     apart = pickle.dumps(pickler.apart)
     if pickler.apart and len(apart) > most_bytes:

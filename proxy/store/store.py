@@ -99,7 +99,7 @@ class Store:
         """Called with a database's id after DDL there, or with None if it may have been anywhere."""
         self.observations = Observations(pool, self.peers)
         self.lease.on_hint += [self._ddl.hear, self.peers.hear]
-        self.lease.on_connect.append(self._ddl.start_over)
+        self.lease.on_connect += [self._ddl.start_over, self.backends.note_connection]
         self.on_catalog.append(pruner.note_ddl)
         self._janitor.chores.append(partial(self.observations.trim, replica))
 

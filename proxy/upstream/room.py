@@ -55,7 +55,10 @@ class _Census:
     def kept_free(self, held: int, *, root: bool) -> int:
         """How many connections must still be free once an account holds `held`."""
         for_the_store = max(_FOR_THE_STORE + self.workers - self.store_reserve, 0)
-        return for_the_store + (0 if root else _FOR_ROOT) + max(held - 1, 0).bit_length()
+        wanted = for_the_store + (0 if root else _FOR_ROOT) + max(held - 1, 0).bit_length()
+        # On a small server the whole reserve would leave next to nothing.
+        most = max((self.free + sum(self.backends.values())) // 5, 1)
+        return min(wanted, most - root)
 
 
 class Room:

@@ -52,8 +52,10 @@ class RegValues:
         elif name in grammar.TEXT_SEARCH_FUNCTIONS:
             reg_type, count = grammar.TEXT_SEARCH_FUNCTIONS[name]
             # With three arguments, ts_headline's first may be the document.
-            if len(arguments) >= count and (constant := _string(arguments[0])) and not _is_document(name, arguments):
-                self._read_literal(reg_type, constant)
+            if len(arguments) >= count and (constant := _string(arguments[0])):
+                self._draft.context.reads_literals = True
+                if not _is_document(name, arguments):
+                    self._read_literal(reg_type, constant)
         elif name in grammar.PRINTING_FUNCTIONS:
             for argument in arguments:
                 self._print_if_reg(argument)

@@ -9,7 +9,7 @@ import orjson
 
 from policy.admin import tasks as admin_tasks
 from policy.admin.tasks import Task
-from policy.model import Account
+from policy.model import Account, AccountStatus
 from proxy.store.changes.claims import Claim, Claims
 from proxy.store.changes.eviction import Eviction
 from proxy.store.errors import ClaimLost
@@ -69,6 +69,12 @@ class Convergence:
             evicted = await self._eviction.run(account_id, account, tell_workers, spared)
             # A backend that is slow to end must not keep the account's other revocations waiting.
             if not await self._wall(account_id, account, tasks) or not evicted:
+                return None
+            # A login that was under way may have got its backend before the wall barred its role.
+            barring = account and (
+                account.status is AccountStatus.SUSPENDED or any(u.locked for u in account.users.values())
+            )
+            if barring and not await self._eviction.run(account_id, account, tell_workers, spared):
                 return None
             for database, ids in ddl.items():
                 await self.forget_ddl(database, ids)

@@ -1,6 +1,7 @@
 """Ends users' backends. Closing its connection doesn't stop one that is at work, and tenant code can catch a cancel."""
 
 import asyncio
+import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 from proxy.naming import Naming
 from proxy.store.errors import UNREACHABLE
 from proxy.store.pauses import attempts
-from proxy.store.server.pool import Pool
+from proxy.store.server.pool import Pool, fence
+from proxy.store.workers.lease import LEASE
 from proxy.store.workers.peers import Peers
 
 _KIND = "backends"
@@ -40,6 +42,7 @@ class Backends:
         self._pool = pool
         self._peers = peers
         self._naming = naming
+        self._connected = time.monotonic()
         self._dropped: dict[int, str] = {}
         self._ending: asyncio.Task[None] | None = None
         peers.handle(_KIND, self._report)
@@ -64,7 +67,12 @@ class Backends:
 
     async def end_abandoned(self) -> None:
         """End the backends that work on for nobody, as after their worker was killed."""
-        await self._end_unheld(await self._pool.fetch(_LONG_AT_WORK), spare_stalled=True)
+        if time.monotonic() > self._connected + LEASE:
+            await self._end_unheld(await self._pool.fetch(_LONG_AT_WORK), spare_stalled=True)
+
+    def note_connection(self, _: None) -> None:
+        """After an outage of the store, the other workers may not be back yet, and would pass for dead."""
+        self._connected = time.monotonic()
 
     async def _end_unheld(self, backends: Collection[Any], *, spare_stalled: bool) -> bool:
         own = self.held()
@@ -81,6 +89,9 @@ class Backends:
 
     async def _until_gone(self, ending: str, *arguments: object) -> bool:
         async for _ in attempts(_PATIENCE):
+            # Whoever has lost the account's lock may be acting on an outdated policy.
+            if check := fence.get():
+                await check()
             if not await self._pool.value(ending, *arguments):
                 return True
         return False

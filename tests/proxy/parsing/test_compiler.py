@@ -51,3 +51,11 @@ def test_stars_within_stars_do_not_multiply():
     for _ in range(6):
         text = f"SELECT {'*, ' * 50}* FROM ({text}) AS s"
     assert compile_text(text, NAMES, Catalog()).translation.text == text
+
+
+def test_a_row_whose_literal_decides_what_another_argument_means_is_no_copy():
+    rows = "(ts_headline('public.cfg', 'one', 'cat')), (ts_headline('my document', 'cat', 'MaxWords=5'))"
+    assert (
+        "'my document'"
+        in compile_text(f"INSERT INTO t VALUES {rows} -- {'x' * 1000}", NAMES, Catalog()).translation.text
+    )

@@ -165,3 +165,9 @@ async def test_a_bulk_insert_asks_the_catalog_before_its_rows_are_read(pool):
     answered = Catalog(dict.fromkeys(catalog.missing, ()))
     assert await pool.compile(text, NAMES, answered) == compile_text(text, NAMES, answered)
     assert not answered.missing
+
+
+async def test_a_script_with_too_many_objects_for_one_answer_runs_a_statement_at_a_time(pool):
+    columns = ", ".join(f"column_number_{n}" for n in range(80))
+    script = await pool.compile(f"INSERT INTO t ({columns}) SELECT 1;" * 900, NAMES, Catalog())
+    assert (len(script.pieces), script.together) == (900, None)
