@@ -133,7 +133,9 @@ BEGIN
     ), judged AS MATERIALIZED (
         SELECT need.class, need.object, need.privilege, bool_or(gone.normal) AS normal
         FROM gone, rolegate_wall.drop_need(gone.class, gone.object, gone.attribute) need
-        WHERE need.class IN ('pg_class'::regclass, 'pg_proc'::regclass, 'pg_type'::regclass)
+        -- For the other kinds, the event trigger is enough, but it doesn't judge a steward who drops a database.
+        WHERE (need.class IN ('pg_class'::regclass, 'pg_proc'::regclass, 'pg_type'::regclass)
+               OR type = 'DATABASE' AND rolegate_wall.owner_of(need.class, need.object) IS NOT NULL)
           AND (gone.class, gone.object, gone.attribute) NOT IN (TABLE named)
           AND ((need.class, need.object, 0) = (gone.class, gone.object, gone.attribute)
                OR (need.class, need.object, 0) NOT IN (SELECT g.class, g.object, g.attribute FROM gone g))
@@ -145,7 +147,10 @@ BEGIN
         SELECT privilege, normal, CASE class
             WHEN 'pg_class'::regclass THEN rolegate.describe_relation(account, object, false)
             WHEN 'pg_proc'::regclass THEN rolegate.describe_function(account, object, false)
-            ELSE rolegate.describe_type(account, object) END AS dependent
+            WHEN 'pg_type'::regclass THEN rolegate.describe_type(account, object)
+            ELSE rolegate.describe_home(account, class, object, rolegate_wall.namespace(rolegate_wall.schema_of(class, object)),
+                                        to_regrole(quote_ident(rolegate_wall.owner_of(class, object))))
+                || jsonb_build_object('type', 'TYPE', 'name', (pg_identify_object(class, object, 0)).type) END AS dependent
         FROM judged
     )
     SELECT dependent || jsonb_build_object('link', jsonb_build_object(

@@ -31,6 +31,8 @@ class FastPath:
         plan = None if context is None else self._judge.at_once(text, context)
         if plan is None or not (plan.plain or self._transaction.takes_whole(plan)):
             return False
+        if plan.transactional:
+            self._statements.synced()  # A Query may have ended the last transaction.
         return (
             self._gate.admit(frame, plan.queried, plan)
             if plan.text is None

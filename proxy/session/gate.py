@@ -35,7 +35,7 @@ class Gate:
         transaction = self._transaction
         context = transaction.fast
         current = context is not None and (plan is None or plan.stamp is context.stamp)
-        if not (current or transaction.admits(frame[0], plan, slow=slow)):
+        if not (current or transaction.admits(frame, plan, slow=slow)):
             return False
         if plan is None:
             if frame[0] in _JUDGED:
@@ -53,19 +53,19 @@ class Gate:
 
     async def send(self, frame: bytes, pending: Pending, plan: Plan | None = None) -> None:
         """Do whatever `admit` needs, and send. Raises the refusal if the verdict no longer holds."""
-        if not self.admit(frame, pending, await self.confirm(frame[0], plan), slow=True):
+        if not self.admit(frame, pending, await self.confirm(frame, plan), slow=True):
             raise Illegal("a message that was confirmed, and then not admitted")
         self._link.flush()
 
-    async def confirm(self, kind: int, plan: Plan | None) -> Plan | None:
+    async def confirm(self, frame: bytes, plan: Plan | None) -> Plan | None:
         """The plan as it is admitted now. Returns without a pause after the last check."""
         transaction = self._transaction
         self._identity.check_lease()
-        while not transaction.admits(kind, plan, slow=True):
+        while not transaction.admits(frame, plan, slow=True):
             context = await self._identity.refresh()
             if plan is not None and plan.stamp is not context.stamp:
                 plan = await self._judge.afresh(plan.parts)
-            elif not transaction.admits(kind, plan, slow=True):
+            elif not transaction.admits(frame, plan, slow=True):
                 await self._revocation.catch_up()
         return plan
 

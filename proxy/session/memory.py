@@ -25,28 +25,26 @@ class Memory:
     _recorder: Recorder
     _cap: int
     _prepared: int = 0
-    _arriving: int = 0
 
     def charge(self, size: int) -> None:
         self._prepared += size
         self._account.held += size
 
-    def expect(self, size: int) -> None:
-        """A long message is held from its first byte until it has been answered."""
-        self._account.held += size - self._arriving
-        self._arriving = size
-
     def reached(self, portals: int | None) -> Limit | None:
         """With None, the session's own cap doesn't apply."""
         if portals is not None and self._prepared + portals * OVERHEAD_BYTES >= self._cap:
             return Limit.PREPARED_STATEMENTS
-        return Limit.ACCOUNT_MEMORY if self._account.held - self._arriving >= SESSIONS_WORTH * self._cap else None
+        return Limit.ACCOUNT_MEMORY if self._account.held >= SESSIONS_WORTH * self._cap else None
 
     def refusal(self, limit: Limit) -> SqlError:
         self._recorder.limit_reached(self._account.name, limit)
         hint = "Close or DEALLOCATE some, or ask the operator to raise max_prepared_bytes."
         if limit is Limit.PREPARED_STATEMENTS:
-            return SqlError("54000", f"the session's prepared statements have reached {self._cap} bytes", hint=hint)
+            return SqlError(
+                "54000",
+                f"the session's prepared statements and uncommitted changes have reached {self._cap} bytes",
+                hint=hint,
+            )
         message = f"the account's prepared and unfinished statements have reached {SESSIONS_WORTH * self._cap} bytes"
         return SqlError("53200", message, hint=f"Try again later. {hint}")
 

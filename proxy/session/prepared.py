@@ -65,7 +65,7 @@ class Statements:
     """The parameter types that are known to be the account's own."""
     _lost: set[bytes] = field(default_factory=set)
     """Portals of which an error has made us lose track. Each is closed before it could run."""
-    _last_bind: tuple[bytes, Pending | None] = (b"", None)
+    _last_bind: tuple[bytes, object] = (b"", False)
 
     @property
     def full(self) -> Limit | None:
@@ -118,18 +118,16 @@ class Statements:
 
     def binding(self, portal: bytes, plan: Plan) -> Pending:
         ends = pending.BOUND_FOR_LATER if plan.borrows else pending.BOUND
-        self._last_bind = portal, (bound := Pending(ends, partial(self._bound, portal), plan.outline))
-        return bound
+        self._last_bind = portal, (bound := partial(self._bound, portal))
+        return Pending(ends, bound, plan.outline)
 
     def is_sure_of(self, portal: bytes, plan: Plan | None) -> bool:
         """Whether an Execute now would meet what the proxy thinks. An error may skip a message, and SQL may CLOSE."""
         queue = self._link.replies.pending
         if not queue:
             return not (self._lost or (plan and plan.transactional))
-        return self._last_bind == (
-            portal,
-            queue[-2] if len(queue) > 1 and queue[-1] is pending.DESCRIPTION else queue[-1],
-        )
+        last = queue[-2] if len(queue) > 1 and queue[-1] is pending.DESCRIPTION else queue[-1]
+        return self._last_bind == (portal, last.on_outcome)
 
     def bind(self, portal: bytes, prepared: Prepared | OwnPortal) -> Literal[True]:
         self.end_portal(portal)
@@ -147,7 +145,7 @@ class Statements:
     def closing(self, kind: int, name: bytes) -> Pending:
         if kind == frontend.STATEMENT:
             return Pending(pending.CLOSED, partial(self.remove, name))
-        closed = partial(self._closed, name) if name in self.portals else None
+        closed = partial(self._closed, name) if name in self.portals or name in self.own_portals else None
         self.end_portal(name)
         return Pending(pending.CLOSED, closed)
 
@@ -155,7 +153,7 @@ class Statements:
         return Pending(pending.SYNCED, self.synced) if self.portals or self.own_portals or self._lost else pending.SYNC
 
     def synced(self, _: Outcome = Outcome.DONE) -> None:
-        if not self._transaction.in_block and not self._link.replies.pending:
+        if not self._transaction.open and not self._link.replies.pending:
             self._end_portals()
 
     def end_portal(self, portal: bytes) -> Literal[True]:
@@ -174,7 +172,6 @@ class Statements:
         self.latest.clear()
         self.confirmed.clear()
         self._end_portals()
-        self.memory.expect(0)
 
     def _bound(self, portal: bytes, outcome: Outcome) -> None:
         (self._lost.discard if outcome is Outcome.DONE else self._lost.add)(portal)
@@ -190,7 +187,6 @@ class Statements:
             self._lost.add(portal)
 
     def _end_portals(self) -> None:
-        self._last_bind = b"", None
         self._lost.clear()
         self.portals.clear()
         self.own_portals.clear()

@@ -28,10 +28,15 @@ class Revocation:
         self._earlier = {identity.actor.account}
         """The versions on whose rights something may have been opened."""
 
+    def note(self, account: Account) -> None:
+        """A statement may be using this version's rights already."""
+        self._earlier.add(account)
+
     async def catch_up(self) -> None:
         """The identity must be fresh."""
         account, in_force = self._identity.actor.account, self._identity.in_force
-        wider = [each for each in self._earlier if narrows(each, account)]
+        earlier = set(self._earlier)
+        wider = [each for each in earlier if narrows(each, account)]
         with self._transaction.catching_up():
             if wider or self._transaction.open:
                 rows = await self._link.ask(_CURSORS, *[Own(b"DISCARD PLANS")] * bool(wider))
@@ -41,7 +46,7 @@ class Revocation:
                 if wider and cursors and await self._concerns_cursors(wider, account, any(cursors.values())):
                     self.closed = set(cursors)
                     await self._link.ask(Own(b"CLOSE ALL"))
-        self._earlier = {account} if in_force else {account, *self._earlier}
+        self._earlier = {account, *(self._earlier - earlier if in_force else self._earlier)}
 
     async def _concerns_cursors(self, wider: list[Account], account: Account, held: bool) -> bool:
         """Unless it is held, a cursor keeps a lock on all that it reads, even through a view or a function."""

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from policy.errors import SqlError
 from policy.login import eviction
@@ -14,6 +15,7 @@ from proxy.session.fast import FastPath
 from proxy.session.gate import Gate
 from proxy.session.identity import Identity
 from proxy.session.judge.judge import Judge
+from proxy.session.memory import Charge
 from proxy.session.parameters import Parameters
 from proxy.session.prepared import Statements
 from proxy.session.relay.link import UPSTREAM_LOST, Link
@@ -48,6 +50,7 @@ class Session:
         self._leaving: SqlError | None = None
         self._ddl_version: int | None = None
         self._client_full = False
+        self._arriving: Charge | None = None
 
         self.transaction = transaction = Transaction(self._invalidated)
         self._replies: Replies = Replies(upstream.transport, transaction, client.write, self)
@@ -58,7 +61,7 @@ class Session:
         self.statements: Statements = Statements(transaction, self.link, services.memory(admission.actor.account))
         self.judge: Judge = Judge(services, *core, self.address)
         self.journal: Journal = Journal(services, *core, self.judge.lookups, self.address)
-        revocation = Revocation(*core, self.judge.lookups)
+        self._revocation = revocation = Revocation(*core, self.judge.lookups)
         self.gate: Gate = Gate(*core, self.judge, revocation, self.journal)
         self.reword = Wording(services, self.identity, self.judge, self.parameters, revocation).reword
         self.slowly = SlowPath(self).handle
@@ -89,6 +92,9 @@ class Session:
         return SessionRecord(pid, user, role, actor.secondary, database, self.address, self._started, activity)
 
     def policy_changed(self) -> None:
+        latest = self.services.store.accounts.get(self.identity.actor.account.id)
+        if latest and (self._replies.pending or self._requests.task or not self.transaction.behind):
+            self._revocation.note(latest)
         self.transaction.forget(policy=True)
         self._check_eviction()
 
@@ -138,6 +144,7 @@ class Session:
         replies.abandon()
         self.link.cancel()
         self.statements.clear()
+        self._arriving = None
         if self._client.get_write_buffer_size():
             asyncio.get_running_loop().call_later(_LAST_WORDS_SECONDS, self._client.abort)
         self._client.close()
@@ -150,14 +157,13 @@ class Session:
             return self.judge.too_long(length)
         if limit := memory.reached(None):
             return memory.refusal(limit)
-        memory.expect(length)
+        self._arriving = Charge(memory, length)
         return None
 
     def attended(self) -> None:
-        if self._replies.pending:
-            self._replies.when_drained(lambda: self.statements.memory.expect(0))
-        else:
-            self.statements.memory.expect(0)
+        if self._arriving and self._replies.pending:
+            self._replies.pending[-1] = replace(self._replies.pending[-1], charge=self._arriving)
+        self._arriving = None
         if self._put_off:
             self.end(self._put_off)
         elif self._leaving:

@@ -140,21 +140,25 @@ class Transaction:
     def can_commit(self) -> bool:
         return self.open and not self.failed and self.pipeline is not SKIPPING
 
-    def admits(self, kind: int, plan: "Plan | None", *, slow: bool) -> bool:
+    def admits(self, frame: bytes, plan: "Plan | None", *, slow: bool) -> bool:
         """Whether a client's message may go upstream now. Without `slow`, replies may still be pending."""
         if self.phase is Phase.COMMITTING:
             return plan is not None and Effect.COMMIT in plan.effects
         if self.phase is not _NORMAL:
             return plan is self._lent_to
-        if kind in (frontend.DESCRIBE, frontend.CLOSE):
+        kind = frame[0]
+        # To describe a statement may be to analyse it again, and so to run a domain's checks.
+        if kind == frontend.CLOSE or (kind == frontend.DESCRIBE and (frame[5] == frontend.PORTAL or not self.behind)):
             return True
         if kind == frontend.SYNC:
             return not (self.changes or (self.behind and self.pipeline is Pipeline.WORKING))
         context = self.context if slow else self.fast
         if context is None or (plan is not None and plan.stamp is not context.stamp):
             return False
+        if not self.behind or self.failed:
+            return True
         # Catching up takes a snapshot, which would be too early for a SET TRANSACTION.
-        return not self.behind or self.failed or (plan is not None and plan.inert and self.open)
+        return self.open and plan is not None and plan.inert and not frontend.binds_parameters(frame)
 
     def takes_whole(self, plan: "Plan") -> bool:
         """Whether a Query can be sent as it is, with nothing for the proxy to do between or after its statements."""
@@ -208,7 +212,7 @@ class Transaction:
     @contextmanager
     def borrowed(self, plan: "Plan", *, alone: bool) -> Iterator[None]:
         """Meanwhile no other statement is admitted, and nothing of the client's commits."""
-        if not self.admits(frontend.EXECUTE, plan, slow=True) or alone == self.open:
+        if not self.admits(frontend.execute(b""), plan, slow=True) or alone == self.open:
             raise Illegal("borrowing for a statement that can't run now")
         with self._in(Phase.BORROWED_ALONE if alone else Phase.BORROWED):
             self._lent_to = plan

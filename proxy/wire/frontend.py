@@ -69,6 +69,15 @@ def read_bind(frame: bytes) -> tuple[bytes, bytes]:
     return frame[5:middle][:NAME_BYTES], frame[middle + 1 : end][:NAME_BYTES]
 
 
+def binds_parameters(frame: bytes) -> bool:
+    """Whether it is a Bind with parameters. One that is malformed may count as such."""
+    if frame[0] != BIND:
+        return False
+    at = frame.find(0, frame.find(0, 5) + 1) + 1
+    at += 2 + 2 * int.from_bytes(frame[at : at + 2])
+    return frame[at : at + 2] != b"\0\0"
+
+
 def read_result_formats(frame: bytes) -> tuple[int, ...]:
     """The result formats of a whole Bind."""
     try:

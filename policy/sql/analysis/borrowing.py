@@ -73,6 +73,9 @@ def borrowing(node: Node) -> Borrowing | None:
     actions = [part["subtype"] for key, part in parts if key == "AlterTableCmd"]
     if not ACTIONS.keys() >= set(actions):
         return None
+    # A key's action writes as the table's owner, for whoever can change the table that it refers to.
+    if any(part.get(action, "a") not in "ar" for _, part in parts for action in ("fk_del_action", "fk_upd_action")):
+        return None
     queries = kind in ("ViewStmt", "RefreshMatViewStmt") or any(key == "pktable" for key, _ in parts)
     places = _places(parts)
     if places is None:

@@ -113,8 +113,8 @@ def add_replace(ledger: Ledger, replace: Replace) -> None:
                 ledger.need(Privilege.ALL, target)
             continue
         ledger.need(Privilege.ALTER_VIEW, target)
-        # The view keeps its owner, who may be past the policies that hold for the caller.
-        past_policies = any(_meets_row_security(ledger, lookup) for lookup in replace.reads)
+        # The view keeps its owner and its readers, who may see other rows there than the caller does.
+        past_policies = any(_depends_on_reader(ledger, lookup) for lookup in replace.reads)
         # It keeps its grants too, and writes through it would reach the new rows with the owner's rights.
         written = replace.passes_writes and ledger.catalog.related(Space.INLETS, target)
         if past_policies or written or _is_guarded(ledger, target):
@@ -131,8 +131,11 @@ def _replaced(ledger: Ledger, replace: Replace) -> list[CatalogObject]:
     return list(ledger.find(target))
 
 
-def _meets_row_security(ledger: Ledger, lookup: Lookup) -> bool:
-    return any(relation.traits.row_security for relation in ledger.find(lookup))
+def _depends_on_reader(ledger: Ledger, lookup: Lookup) -> bool:
+    """The catalog is made of views too."""
+    return any(
+        each.traits.row_security or (each.type is ObjectType.VIEW and each.kind != "m") for each in ledger.find(lookup)
+    )
 
 
 def _is_guarded(ledger: Ledger, view: CatalogObject) -> bool:

@@ -71,6 +71,8 @@ class Pending:
     """The client's text, where the plan was made for another text of the same shape."""
     reads_rows: bool = False
     exchange: "Exchange | None" = None
+    charge: object = None
+    """Keeps a long text counted until it is answered."""
 
 
 @dataclass(slots=True)

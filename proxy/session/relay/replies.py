@@ -95,6 +95,7 @@ class Replies(asyncio.Protocol):
 
     def abandon(self) -> None:
         self.lost = True
+        self.pending.clear()
         self._drained()
 
     def pause(self) -> None:

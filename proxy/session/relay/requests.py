@@ -187,7 +187,7 @@ class Requests(asyncio.Protocol):
                     self._link.stream(data[at:stop])
             elif self.task and not replies.copying:
                 break
-            elif len(replies.pending) > _MOST_PENDING and not self.task:
+            elif len(replies.pending) > _MOST_PENDING and length <= LARGEST_TEXT and not self.task:
                 slow, stop = self._handler.slowly(frontend.FLUSH_MESSAGE), at
             elif stop > end and not (kind in _STREAMED and end - at >= WHOLE_BYTES):
                 if kind in (QUERY, PARSE) and replies.copying:

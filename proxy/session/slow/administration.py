@@ -12,6 +12,7 @@ from proxy.adopt.restitution import check_dropping
 from proxy.naming import upstream_schema
 from proxy.parsing.compiler import Administrative, shifted
 from proxy.session.identity import Choice
+from proxy.session.memory import Charge
 from proxy.session.relay.link import Own
 from proxy.session.relay.pending import Audience
 from proxy.session.slow.extensions import Extensions
@@ -19,6 +20,9 @@ from proxy.session.slow.journal import acting_in
 from proxy.session.slow.reports import Reports, Rows
 from proxy.session.slow.stage import Stage
 from proxy.wire.messages import notice_response
+
+_BYTES_PER_CHARACTER = 10
+"""A change takes that much more memory than a prepared statement of its length."""
 
 
 class Administration(Stage):
@@ -49,7 +53,9 @@ class Administration(Stage):
             case admin.ExplainPrivileges():
                 return await Reports(self._session).explain(statement)
             case admin.Change():
-                for notice in await self._journal.add(statement):
+                self._statements.check_room()
+                charge = Charge(self._statements.memory, _BYTES_PER_CHARACTER * len(statement.redacted))
+                for notice in await self._journal.add(statement, charge):
                     self._link.replies.write(notice_response(notice, self._identity.codec))
                 if isinstance(statement, Drop) and statement.accounts_named:
                     await check_dropping(self._services.store, statement.accounts_named)

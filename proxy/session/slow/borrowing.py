@@ -51,7 +51,7 @@ class Borrowing(Stage):
         self._transaction.invalidate(Effect.SETTINGS)
         ((isolation, writing),) = await self._link.ask(_SNAPSHOT)
         while True:
-            await self._gate.confirm(frontend.EXECUTE, None)
+            await self._gate.confirm(frontend.execute(b""), None)
             known: Known = {}
             plan = await self._judge.again(plan.parts, known)
             if plan.borrows and isolation in (b"repeatable read", b"serializable"):
@@ -63,7 +63,7 @@ class Borrowing(Stage):
                 if not await self._judge.lookups.are_current(known):
                     message = "could not serialize access due to concurrent DDL"
                     raise SqlError("40001", message, hint="Run the transaction again.")
-            if self._transaction.admits(frontend.EXECUTE, plan, slow=True):
+            if self._transaction.admits(frontend.execute(b""), plan, slow=True):
                 return plan, known
 
     @asynccontextmanager

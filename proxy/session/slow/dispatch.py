@@ -9,10 +9,11 @@ from proxy.session.slow.simple import Simple
 from proxy.session.slow.stage import Stage
 from proxy.session.transaction import SKIPPING
 from proxy.wire import backend, frontend
-from proxy.wire.frontend import BIND, EXECUTE, FUNCTION_CALL, PARSE, QUERY, SYNC, Violation
+from proxy.wire.frontend import BIND, DESCRIBE, EXECUTE, FUNCTION_CALL, PARSE, QUERY, SYNC, Violation
 from proxy.wire.messages import error_response
 
-_EXTENDED = {PARSE: Extended.parse, BIND: Extended.bind, EXECUTE: Extended.execute, SYNC: Extended.sync}
+_EXTENDED = {PARSE: Extended.parse, BIND: Extended.bind, DESCRIBE: Extended.describe}
+_EXTENDED |= {EXECUTE: Extended.execute, SYNC: Extended.sync}
 _FUNCTION_CALL = "FUNCTION CALL"
 _EVEN_IF_ABORTED = ("22021", "26000", "42601")
 """PostgreSQL decodes a text, parses it, and finds a Bind's statement before it looks at the transaction's state."""

@@ -8,7 +8,7 @@ from proxy.session.judge.plan import Plan
 from proxy.session.memory import Charge
 from proxy.session.prepared import OwnPortal, Prepared
 from proxy.session.relay.link import Own
-from proxy.session.relay.pending import CONTINUATION
+from proxy.session.relay.pending import CONTINUATION, DESCRIBED, Pending
 from proxy.session.slow.administration import Administration
 from proxy.session.slow.runner import Runner
 from proxy.session.slow.stage import Stage
@@ -47,15 +47,22 @@ class Extended(Stage):
         await self._gate.send(frame, statements.binding(portal, plan), plan)
         statements.bind(portal, own or prepared)
 
+    async def describe(self, frame: bytes) -> None:
+        prepared = self._statements.latest.get(frontend.read_target(frame)[1])
+        plan = prepared.plan if prepared else None
+        await self._gate.send(frame, Pending(DESCRIBED), plan if plan and plan.inert else None)
+
     async def execute(self, frame: bytes) -> None:
         name, statements = frontend.read_execute(frame), self._statements
         await self._check_name(name)
         await statements.close_lost(name)
         prepared, own = statements.portals.get(name), statements.own_portals.get(name)
+        if await self._has_become_a_cursor(name, own.prepared if own else prepared):
+            prepared = own = None
+            statements.end_portal(name)
         if own is not None and own.prepared.administrative:
             return await self._execute_own(name, own, own.prepared.administrative, frontend.read_row_limit(frame))
-        if prepared is None or await self._has_become_a_cursor(name, prepared):
-            statements.portals.pop(name, None)
+        if prepared is None:
             going_on = own.prepared.plan.executed if own and own.prepared.plan else CONTINUATION
             return await self._gate.send(frame, going_on)
         plan = await self._plan(prepared)
@@ -78,9 +85,11 @@ class Extended(Stage):
         self._statements.synced()
         self._link.replies.write(backend.ready(self._transaction.status))
 
-    async def _has_become_a_cursor(self, name: bytes, prepared: Prepared) -> bool:
-        """SQL can put one in a portal's place, and the session would then act on effects that never happened."""
-        plan = prepared.plan
+    async def _has_become_a_cursor(self, name: bytes, prepared: Prepared | None) -> bool:
+        """SQL can put one in a portal's place, and the session would then act on what the client never ran."""
+        if prepared and prepared.administrative:
+            return await self._link.gives_rows(name) and not columns(prepared.administrative.statement)
+        plan = prepared.plan if prepared else None
         acted_on = plan is not None and (plan.awaited or plan.transactional) and Effect.EXECUTE not in plan.effects
         return acted_on and await self._link.gives_rows(name)
 
@@ -111,7 +120,6 @@ class Extended(Stage):
         return prepared.judged(await self._judge.afresh(prepared.parts))
 
     async def _execute_own(self, name: bytes, portal: OwnPortal, own: Administrative, limit: int) -> None:
-        await self._link.gives_rows(name)  # Fails if the portal is gone.
         self._transaction.sent(Event.WORK)
         if portal.rows is None:
             rows = await Administration(self._session).run(own)

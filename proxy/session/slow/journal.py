@@ -33,6 +33,7 @@ _NOT_YET_HASHED = "?"
 @dataclass(slots=True)
 class Entry:
     change: Change
+    charge: object
     actor: Actor
     ids: tuple[int, ...]
     verifiers: dict[str, str] = field(repr=False)
@@ -92,12 +93,12 @@ class Journal:
     def _entries(self) -> list[Entry]:
         return self._transaction.changes.entries if self._transaction.changes else []
 
-    async def add(self, change: Change) -> tuple[Notice, ...]:
+    async def add(self, change: Change, charge: object) -> tuple[Notice, ...]:
         ((read_only,),) = await self._link.ask(Own(b"SHOW transaction_read_only"))
         if read_only == b"on":
             raise SqlError("25006", f"cannot execute {change.tag} in a read-only transaction")
         ids = tuple(await self._services.store.new_ids(change.ids_needed)) if change.ids_needed else ()
-        entry = Entry(change, self._identity.actor, ids, dict.fromkeys(change.passwords, _NOT_YET_HASHED))
+        entry = Entry(change, charge, self._identity.actor, ids, dict.fromkeys(change.passwords, _NOT_YET_HASHED))
         notices = await self._apply(entry, await self.draft(change.accounts_named))
         # Hashing is slow on purpose, so it is done only for a statement that was allowed.
         for password in entry.verifiers:

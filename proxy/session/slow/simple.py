@@ -29,6 +29,7 @@ class Simple(Stage):
         """Returns the end of the answer, unless that is left to PostgreSQL."""
         text, cancels = frontend.read_query(frame), self._link.cancels
         self._parameters.hold()
+        self._statements.synced()
         await self._statements.end_unnamed()
         verdict = await self._judge.judge(text)
         if isinstance(verdict, Plan) and self._transaction.takes_whole(verdict):

@@ -69,6 +69,17 @@ BEGIN
                 DETAIL = format('It uses %s.', pg_describe_object(tie.used_class, tie.used, 0));
         END IF;
     END LOOP;
+    -- A key is checked as its tables' owners, with a cast that whoever has ALL on a type's database can replace.
+    IF check_ties.class = 'pg_class'::regclass AND EXISTS (
+        SELECT FROM pg_trigger g, pg_constraint k, unnest(k.conkey, k.confkey) AS pair (ours, theirs), pg_attribute a, pg_attribute b,
+             unnest(ARRAY[a.atttypid, b.atttypid]) AS type, rolegate_wall.reach('pg_type'::regclass, type, '{definition}') r
+        WHERE g.tgrelid = check_ties.object AND k.oid = g.tgconstraint AND k.contype = 'f'
+          AND (a.attrelid, a.attnum, b.attrelid, b.attnum) = (k.conrelid, pair.ours, k.confrelid, pair.theirs)
+          AND a.atttypid <> b.atttypid
+          AND (rolegate_wall.is_elsewhere(r.class, r.object, k.conrelid) OR rolegate_wall.is_elsewhere(r.class, r.object, k.confrelid)))
+    THEN
+        RAISE feature_not_supported USING MESSAGE = 'a foreign key can''t convert to or from a type of another database';
+    END IF;
     IF tag <> 'CREATE VIEW' OR NOT rolegate_wall.is_borrower(actor)
         OR rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_of(class, object))
     THEN

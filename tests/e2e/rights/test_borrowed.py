@@ -156,6 +156,36 @@ def test_a_ranges_constructor_is_anyones_to_call_but_leads_to_the_types_code(fit
             fitter.execute("ALTER TABLE t ADD x boolean DEFAULT isempty(own(1, 2))")
 
 
+@pytest.mark.parametrize("action", ["ON DELETE CASCADE", "ON UPDATE SET NULL", "ON DELETE SET DEFAULT"])
+def test_a_foreign_key_borrows_only_without_an_action(fitter, action):
+    with fitter.transaction(force_rollback=True):
+        fitter.execute(
+            "CREATE TABLE mine (id int PRIMARY KEY); ALTER TABLE t ADD b int REFERENCES mine ON DELETE RESTRICT"
+        )
+        with denied("control of the table"):
+            fitter.execute(f"ALTER TABLE t ADD FOREIGN KEY (a) REFERENCES mine {action}")
+
+
+@pytest.mark.parametrize("source", ["pg_stats", "information_schema.tables", "own_view"])
+def test_a_replaced_view_reads_nothing_whose_rows_depend_on_the_reader(tenant, source):
+    fitter = tenant.user("fitter", "fitters")
+    tenant.admin.execute("CREATE VIEW v AS SELECT 1 AS id; CREATE VIEW own_view AS SELECT")
+    tenant.admin.execute("GRANT ALTER VIEW ON DATABASE shop TO fitters; GRANT SELECT ON VIEW own_view TO fitters")
+    with denied("ALL"):
+        fitter.execute(f"CREATE OR REPLACE VIEW v AS SELECT 1 AS id FROM {source}")
+
+
+def test_a_foreign_key_converts_no_type_of_another_database(tenant):
+    tenant.admin.execute("CREATE DATABASE other")
+    other = tenant.connect(database="other")
+    other.execute("CREATE TYPE e AS ENUM (); CREATE FUNCTION n(e) RETURNS int RETURN 1")
+    other.execute("CREATE CAST (e AS int) WITH FUNCTION n(e) AS IMPLICIT")
+    tenant.admin.execute("CREATE TABLE t (id int PRIMARY KEY, e other.public.e UNIQUE)")
+    other.execute("CREATE TABLE same (e e REFERENCES shop.public.t (e), id bigint REFERENCES shop.public.t)")
+    with refused_upstream("foreign key", sqlstate="0A000"):
+        other.execute("CREATE TABLE converted (e e REFERENCES shop.public.t)")
+
+
 def test_a_column_that_others_may_rest_on_gets_no_new_expression(fitter):
     with denied("control of the table"):
         fitter.execute("ALTER TABLE t ALTER a SET EXPRESSION AS (1)")

@@ -92,6 +92,18 @@ def test_dropping_a_database_takes_nothing_from_another_without_that_right(new_t
     assert not exists(tenant.admin, "v")
 
 
+def test_dropping_a_database_takes_no_operator_from_another(new_tenant):
+    tenant = new_tenant()
+    maker = tenant.user("maker", "makers")
+    tenant.admin.execute("GRANT CREATE DATABASE ON ACCOUNT * TO makers")
+    maker.execute("CREATE DATABASE own")
+    maker.execute("CREATE FUNCTION own.public.f(int) RETURNS int RETURN 1")
+    tenant.admin.execute("CREATE OPERATOR ### (RIGHTARG = int, FUNCTION = own.public.f)")
+    with denied("operator"):
+        maker.execute("DROP DATABASE own")
+    tenant.admin.execute("DROP DATABASE own")
+
+
 @pytest.mark.parametrize("thing", ["TYPE mood", "FUNCTION f", "VIEW v", "SCHEMA s"])
 def test_the_right_to_drop_tables_is_not_the_schema_owners_right_to_drop_anything(new_tenant, thing):
     tenant = new_tenant()

@@ -133,3 +133,19 @@ def test_a_pipeline_longer_than_the_limit_on_unanswered_messages_is_answered_in_
     client = wire()
     client.send(w.close(b"S", "none") * 5000, w.run("SELECT 1"), w.SYNC)
     assert w.types(client.until()).startswith("3" * 5000 + "12")
+
+
+def test_changes_of_policy_count_until_their_transaction_ends(shop):
+    shop.admin.execute("CREATE TABLE t (); CREATE ROLE r").execute("BEGIN")
+    grant = f"GRANT SELECT ON TABLE {'t, ' * 500}t TO r;"
+    with denied("uncommitted changes", sqlstate="54000"):
+        shop.admin.execute(grant * 30)
+    shop.admin.execute(f"ROLLBACK; {grant}")
+
+
+def test_portals_stop_counting_when_a_query_ends_their_transaction(shop, wire):
+    client = wire()
+    for number in range(15):
+        client.ask("BEGIN")
+        client.send(w.parse(f"{TEXT} {number}"), w.bind(portal=f"p{number}"), w.SYNC, w.query("COMMIT"))
+        assert w.sqlstates(client.until() + client.until()) == []

@@ -79,3 +79,12 @@ def test_procedural_code_cannot_end_a_pipeline_that_changes_the_policy(shop, wir
     client.send(w.run("CREATE ROLE passing"), w.run("DO $$BEGIN ROLLBACK; END$$"), w.SYNC)
     assert w.sqlstates(client.until()) == ["0A000"]
     assert w.sqlstates(client.ask("CREATE ROLE passing")) == []
+
+
+def test_a_change_of_policy_does_not_run_in_the_place_of_a_cursor_with_its_portals_name(shop, wire):
+    client = wire()
+    client.ask("BEGIN")
+    exchange(client, w.parse("CREATE ROLE ghost"), w.bind(portal="p"))
+    client.ask("CLOSE p; DECLARE p CURSOR FOR SELECT 42")
+    assert w.first_values(exchange(client, w.execute("p"))) == [b"42"]
+    assert w.sqlstates(client.ask("COMMIT; CREATE ROLE ghost")) == []

@@ -5,6 +5,7 @@ import pytest
 from tests.support import wire as w
 from tests.support.refusals import denied, refused_upstream
 from tests.support.tenant import Tenant
+from tests.support.waiting import eventually
 
 SETUP = """
     CREATE TABLE orders AS SELECT generate_series(1, 9) AS id; CREATE TABLE other AS TABLE orders;
@@ -16,12 +17,16 @@ SETUP = """
         AS $$DECLARE c refcursor := 'c'; BEGIN OPEN c FOR TABLE orders; RETURN c; END$$;
     CREATE FUNCTION late() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM total(); RETURN NULL; END';
     CREATE CONSTRAINT TRIGGER late AFTER INSERT ON queue INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION late();
+    CREATE FUNCTION fetched() RETURNS int LANGUAGE plpgsql
+        AS $$DECLARE c refcursor := 'c'; n int; BEGIN FETCH c INTO n; RETURN n; END$$;
+    CREATE DOMAIN fetching AS int CHECK (fetched() > 0);
     CREATE VIEW recent AS TABLE orders;
     CREATE ROLE publisher, extra, stranger; GRANT OWNERSHIP ON VIEW recent TO publisher
 """
 GRANTS = """
     GRANT SELECT, INSERT, UPDATE ON TABLE orders, other, queue TO clerk; GRANT SELECT ON VIEW recent TO clerk;
-    GRANT EXECUTE ON FUNCTION total, outer_one, opened TO clerk; GRANT EXECUTE ON FUNCTION inner_one TO extra;
+    GRANT EXECUTE ON FUNCTION total, outer_one, opened, fetched TO clerk;
+    GRANT EXECUTE ON FUNCTION inner_one TO extra;
     GRANT SELECT ON TABLE orders TO publisher, stranger; GRANT extra TO clerk;
     GRANT CREATE TABLE ON DATABASE shop TO clerk
 """
@@ -131,6 +136,33 @@ def test_a_cursor_gives_no_more_rows(shop, ann, opening, revoke):
     shop.admin.execute(revoke)
     with denied("the cursor was closed"):
         ann.execute("FETCH c")
+
+
+def test_a_cursor_that_was_opened_on_a_right_granted_during_its_statement_is_closed(shop, wire):
+    shop.admin.execute(f"{NO_READING}; SELECT pg_advisory_lock(1)")
+    client = wire("ann")
+    client.send(w.query("BEGIN; SELECT pg_advisory_xact_lock(1), opened()"))
+    eventually(lambda: shop.admin.execute("SELECT FROM pg_locks WHERE NOT granted").rowcount)
+    shop.admin.execute(GRANTS)
+    shop.admin.execute("SELECT pg_advisory_unlock(1)")
+    assert w.sqlstates(client.until()) == []
+    shop.admin.execute(NO_READING)
+    assert w.sqlstates(client.ask("FETCH c")) == ["42501"]
+
+
+@pytest.mark.parametrize(
+    "use", [w.bind(b"1", statement="shown"), w.describe(b"S", "literal")], ids=["Bind", "Describe"]
+)
+def test_a_domains_check_reads_no_cursor_before_the_session_has_caught_up(shop, wire, use):
+    (domain,) = shop.admin.execute("SELECT 'fetching'::regtype::oid").fetchone()
+    client = wire("ann")
+    client.ask("BEGIN; DECLARE c CURSOR FOR TABLE orders")
+    client.send(w.parse("SHOW timezone", "shown", [domain]), w.parse("SELECT '{1}'::fetching[]", "literal"), w.SYNC)
+    assert w.sqlstates(client.until()) == []
+    client.ask("SET search_path = pg_catalog, public")
+    shop.admin.execute(NO_READING)
+    client.send(use, w.SYNC)
+    assert w.sqlstates(client.until()) == ["42501"]
 
 
 def test_neither_a_savepoint_nor_a_function_keeps_a_cursor(shop, ann):

@@ -10,7 +10,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 
 from policy.sql import Effect
 from proxy.session.transaction import Block, Event, Illegal, Phase, Pipeline, Transaction
-from proxy.wire.frontend import BIND, EXECUTE, PARSE, QUERY, SYNC
+from tests.support import wire as w
 
 SENT = [Event.PREPARE, Event.WORK, Event.QUERY, Event.SYNC, Event.RECOVER]
 EFFECTS = [Effect.NONE, Effect.SETTINGS, Effect.DDL, Effect.PROCEDURAL, Effect.BEGIN, Effect.COMMIT, Effect.ROLLBACK]
@@ -139,8 +139,8 @@ class Session(RuleBasedStateMachine):
     def only_a_current_verdict_is_admitted(self):
         transaction = self.transaction
         for each in self.plans:
-            for kind in (QUERY, PARSE, BIND, EXECUTE):
-                slow, fast = (transaction.admits(kind, each, slow=slow) for slow in (True, False))
+            for frame in (w.query(""), w.parse(""), w.bind(), w.execute()):
+                slow, fast = (transaction.admits(frame, each, slow=slow) for slow in (True, False))
                 if self.lent_to:
                     assert slow == (each is self.lent_to)
                 elif slow or fast:
@@ -155,7 +155,7 @@ class Session(RuleBasedStateMachine):
             assert transaction.fast.stamp is self.trusted
             assert (transaction.changes, self.unheard, transaction.phase) == (None, False, Phase.NORMAL)
         if transaction.changes or (self.unheard and transaction.pipeline is Pipeline.WORKING):
-            assert not transaction.admits(SYNC, None, slow=False)
+            assert not transaction.admits(w.SYNC, None, slow=False)
 
 
 TestSession = Session.TestCase
