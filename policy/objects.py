@@ -147,6 +147,10 @@ class Lookup(NamedTuple):
     arguments: tuple[str, ...] | None = None
 
 
+Known = dict[Lookup, tuple[CatalogObject, ...]]
+"""Answers from the catalog."""
+
+
 class Sealed(tuple[CatalogObject, ...]):
     """An empty answer for a name that leads out of the account. PostgreSQL would not call it missing, so we must."""
 

@@ -13,11 +13,10 @@ from array import array
 from dataclasses import replace
 
 from policy.errors import SqlError
-from policy.objects import CatalogObject, Lookup
+from policy.objects import Known, Lookup
 from proxy.names import NameMap
 from proxy.parsing.compiler import Compiled, Script
 
-Known = dict[Lookup, tuple[CatalogObject, ...]]
 Answer = tuple[Compiled | SqlError, set[Lookup]]
 """The outcome, and what was missing from the catalog."""
 

@@ -138,9 +138,8 @@ class Statements:
         return True
 
     def executing(self, portal: bytes, plan: Plan) -> Pending:
-        return Pending(
-            pending.EXECUTED, partial(self._executed, portal, plan), plan.outline, None, plan.executed.reads_rows
-        )
+        executed = partial(self._executed, portal, plan)
+        return Pending(pending.EXECUTED, executed, plan.outline, None, plan.executed.reads_rows)
 
     def closing(self, kind: int, name: bytes) -> Pending:
         if kind == frontend.STATEMENT:

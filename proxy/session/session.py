@@ -27,7 +27,6 @@ from proxy.session.slow.dispatch import SlowPath
 from proxy.session.slow.journal import Journal
 from proxy.session.transaction import Phase, Transaction
 from proxy.session.wording import Wording
-from proxy.wire.frontend import BIND, CLOSE, DESCRIBE, EXECUTE, PARSE, QUERY, SYNC
 from proxy.wire.messages import error_response
 
 _LAST_WORDS_SECONDS = 5.0
@@ -52,8 +51,9 @@ class Session:
         self._client_full = False
         self._arriving: Charge | None = None
 
-        self.transaction = transaction = Transaction(self._invalidated)
-        self._replies: Replies = Replies(upstream.transport, transaction, client.write, self)
+        transaction = Transaction(self._invalidated)
+        self.transaction: Transaction = transaction
+        self._replies: Replies = Replies(upstream.transport, self, client.write)
         self.link: Link = Link(upstream.transport, self._replies, transaction, upstream.pid)
         self.identity: Identity = Identity(services, transaction, self.link, admission)
         core = transaction, self.link, self.identity
@@ -63,12 +63,10 @@ class Session:
         self.journal: Journal = Journal(services, *core, self.judge.lookups, self.address)
         self._revocation = revocation = Revocation(*core, self.judge.lookups)
         self.gate: Gate = Gate(*core, self.judge, revocation, self.journal)
-        self.reword = Wording(services, self.identity, self.judge, self.parameters, revocation).reword
-        self.slowly = SlowPath(self).handle
+        self.wording: Wording = Wording(services, self.identity, self.judge, self.parameters, revocation)
+        self.slow: SlowPath = SlowPath(self)
         fast = FastPath(transaction, self._replies, self.gate, self.identity, self.judge, self.statements)
-        handlers = {QUERY: fast.query, PARSE: fast.parse, BIND: fast.bind, DESCRIBE: fast.describe}
-        handlers |= {EXECUTE: fast.execute, CLOSE: fast.close, SYNC: fast.sync}
-        self._requests = Requests(client, transaction, self.link, services.store.lease, handlers, fast.run, self)
+        self._requests: Requests = Requests(client, self, fast)
 
     def start(self) -> None:
         self._client.set_protocol(self._requests)
@@ -152,6 +150,7 @@ class Session:
         self._ended(self)
 
     def expect(self, length: int) -> SqlError | None:
+        """A long text has begun to arrive. If there is no room for it, the result is the reason."""
         memory = self.statements.memory
         if length > self.services.settings.max_statement_bytes + WHOLE_BYTES:
             return self.judge.too_long(length)
@@ -161,6 +160,7 @@ class Session:
         return None
 
     def attended(self) -> None:
+        """The slow path is done with a message."""
         if self._arriving and self._replies.pending:
             self._replies.pending[-1] = replace(self._replies.pending[-1], charge=self._arriving)
         self._arriving = None

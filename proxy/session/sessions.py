@@ -22,9 +22,8 @@ _SHUTDOWN = SqlError(ADMIN_SHUTDOWN, "terminating connection because Rolegate is
 
 class Sessions:
     def __init__(self, store: Store, settings: Settings, recorder: Recorder) -> None:
-        self._services = Services(
-            store, settings, recorder, AccountCaches(self._forget), ParserPool(settings, recorder)
-        )
+        caches, parsers = AccountCaches(self._forget), ParserPool(settings, recorder)
+        self._services = Services(store, settings, recorder, caches, parsers)
         self._by_account: dict[int, set[Session]] = {}
         self._account_of: dict[int, int] = {}
         self._drained: asyncio.Event | None = None

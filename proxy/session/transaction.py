@@ -4,7 +4,7 @@ Only this class changes that state. An event that the tables below don't allow r
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from enum import StrEnum, auto
 from typing import TYPE_CHECKING
 
@@ -214,12 +214,9 @@ class Transaction:
         """Meanwhile no other statement is admitted, and nothing of the client's commits."""
         if not self.admits(frontend.execute(b""), plan, slow=True) or alone == self.open:
             raise Illegal("borrowing for a statement that can't run now")
-        with self._in(Phase.BORROWED_ALONE if alone else Phase.BORROWED):
+        with self.during(Phase.BORROWED_ALONE if alone else Phase.BORROWED):
             self._lent_to = plan
             yield
-
-    def committing(self) -> AbstractContextManager[None]:
-        return self._in(Phase.COMMITTING)
 
     def forget(self, *, policy: bool = False) -> None:
         """Something outside the session has changed."""
@@ -265,7 +262,7 @@ class Transaction:
         self.invalidate(self.dirty)
 
     @contextmanager
-    def _in(self, phase: Phase) -> Iterator[None]:
+    def during(self, phase: Phase) -> Iterator[None]:
         if self.phase is not _NORMAL:
             raise Illegal(f"{phase} while {self.phase}")
         self.phase, self.fast = phase, None

@@ -43,6 +43,7 @@ class Wording:
     _revocation: Revocation
 
     def reword(self, frame: bytes, pending: Pending) -> bytes | Awaitable[bytes]:
+        """What the client gets in place of an error, notice, notification, parameter or watched row."""
         kind = frame[0]
         if kind == backend.PARAMETER_STATUS:
             return self._parameters.reported(frame)

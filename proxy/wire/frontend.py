@@ -38,6 +38,14 @@ class Violation(SqlError):
         super().__init__("08P01", reason)
 
 
+def bad_header(kind: int) -> Violation:
+    return Violation("invalid message length" if kind in LENGTH_LIMITS else f"invalid frontend message type {kind}")
+
+
+def not_during_copy(kind: int) -> Violation:
+    return Violation(f"unexpected message type 0x{kind:02X} during COPY from stdin")
+
+
 def read_query(frame: bytes) -> bytes:
     if frame.find(0, 5) != len(frame) - 1:
         raise Violation

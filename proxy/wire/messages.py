@@ -22,6 +22,14 @@ def build_fields(type: bytes, fields: Mapping[bytes, bytes]) -> bytes:
     return message(type, body + b"\0")
 
 
+def shift_position(report: bytes, offset: int) -> bytes:
+    """An ErrorResponse to one statement, for the script in which it starts at `offset`."""
+    fields = parse_fields(report[5:])
+    if not offset or b"P" not in fields:
+        return report
+    return build_fields(b"E", fields | {b"P": b"%d" % (int(fields[b"P"]) + offset)})
+
+
 def error_response(error: SqlError, severity: str = "ERROR", codec: str = "utf-8") -> bytes:
     return _report(b"E", severity, error, str(error.position) if error.position else None, codec)
 

@@ -8,14 +8,12 @@ from dataclasses import dataclass, field
 
 from policy.decision import Decision
 from policy.model import Actor
-from policy.objects import CatalogObject, Lookup
+from policy.objects import CatalogObject, Known
 from policy.privileges import ObjectType
 from policy.sql import Resolution, Statement
 from policy.sql.stencil import Stencil
 from proxy.names import NameMap
 from proxy.session.judge.plan import Plan
-
-Known = dict[Lookup, tuple[CatalogObject, ...]]
 
 BUDGET_BYTES = 64 * 1024 * 1024
 ENTRY_BYTES = 2048

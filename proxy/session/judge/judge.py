@@ -10,7 +10,7 @@ from functools import partial
 from policy.decision import Decision, decide
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlError
 from policy.needs import Demands, Need
-from policy.objects import Catalog
+from policy.objects import Catalog, Known
 from policy.sql import Effect, Resolution, resolve
 from policy.sql.shape import shape
 from policy.sql.stencil import MASK, cut
@@ -19,7 +19,7 @@ from proxy.names import NameMap
 from proxy.parsing.compiler import Administrative, Compiled, Script, Sql
 from proxy.parsing.pool import INLINE_BYTES
 from proxy.session.identity import Identity
-from proxy.session.judge.cache import ENTRY_BYTES, LARGEST_TEXT, Context, Known
+from proxy.session.judge.cache import ENTRY_BYTES, LARGEST_TEXT, Context
 from proxy.session.judge.lookups import Lookups
 from proxy.session.judge.plan import Plan
 from proxy.session.relay.link import Link

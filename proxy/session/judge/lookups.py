@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from policy.errors import SqlError
-from policy.objects import Catalog, CatalogObject, Lookup, Space
+from policy.objects import Catalog, CatalogObject, Known, Lookup, Space
 from proxy import describe
 from proxy.names import split_path
 from proxy.session.identity import Identity
-from proxy.session.judge.cache import ENTRY_BYTES, Known
+from proxy.session.judge.cache import ENTRY_BYTES
 from proxy.session.relay.link import Link, Own
 from proxy.session.services import Services
 

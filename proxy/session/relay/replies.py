@@ -3,15 +3,18 @@
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 from proxy.session.relay.pending import DESCRIBED, NOTHING, PARSED, SYNCS, Audience, Outcome, Pending
-from proxy.session.transaction import SYNCED, Block, Event, Transaction
+from proxy.session.transaction import SYNCED, Block, Event
 from proxy.wire import backend
 from proxy.wire.backend import COPY_DATA, DATA_ROW, ERROR, IDLE, NOTICE, NOTIFICATION, PARAMETER_STATUS, READY
 from proxy.wire.cutter import FIELD_BYTES, Cutter
 from proxy.wire.frontend import read_header
 from proxy.wire.rows import skip_rows
+
+if TYPE_CHECKING:
+    from proxy.session.session import Session
 
 _INSPECTED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, backend.COPY_IN})
 _EVENTFUL = _INSPECTED | {READY}
@@ -27,22 +30,8 @@ _LARGE_READ = 128 * 1024
 _GATHER_SECONDS = 0.001
 
 
-class Listener(Protocol):
-    """The session, as the replies see it."""
-
-    def reword(self, frame: bytes, pending: Pending) -> bytes | Awaitable[bytes]:
-        """What the client gets in place of an error, notice, notification, parameter or watched row."""
-
-    def copy_began(self) -> None: ...
-    def reply_too_large(self) -> None: ...
-    def upstream_full(self, full: bool) -> None: ...
-    def upstream_lost(self) -> None: ...
-
-
 class Replies(asyncio.Protocol):
-    def __init__(
-        self, transport: asyncio.Transport, transaction: Transaction, write: Callable[[bytes], None], listener: Listener
-    ) -> None:
+    def __init__(self, transport: asyncio.Transport, session: "Session", write: Callable[[bytes], None]) -> None:
         self.write = write
         self.pending: deque[Pending] = deque()
         self.copying = False
@@ -50,8 +39,8 @@ class Replies(asyncio.Protocol):
         self.fatal = False
         """PostgreSQL has told the client why the connection ends."""
         self._transport = transport
-        self._transaction = transaction
-        self._listener = listener
+        self._transaction = session.transaction
+        self._session = session
         self._on_idle: Callable[[], None] | None = None
         self._on_drained: Callable[[], None] | None = None
         self._cutter: Cutter | None = None
@@ -109,14 +98,14 @@ class Replies(asyncio.Protocol):
             self._transport.resume_reading()
 
     def pause_writing(self) -> None:
-        self._listener.upstream_full(True)
+        self._session.upstream_full(True)
 
     def resume_writing(self) -> None:
-        self._listener.upstream_full(False)
+        self._session.upstream_full(False)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.lost = True
-        self._listener.upstream_lost()
+        self._session.upstream_lost()
         self._drained()
 
     def data_received(self, data: bytes) -> None:
@@ -227,7 +216,7 @@ class Replies(asyncio.Protocol):
             self._cutter.feed(bytes(self._held[5:]))
             self._held.clear()
         elif length > LARGEST_READ_WHOLE:
-            self._listener.reply_too_large()
+            self._session.reply_too_large()
 
     def _drained(self) -> None:
         on_drained, self._on_drained = self._on_drained, None
@@ -238,7 +227,7 @@ class Replies(asyncio.Protocol):
         exchange = head.exchange
         if kind == backend.COPY_IN:
             self.copying = True
-            self._listener.copy_began()
+            self._session.copy_began()
         if exchange is not None and kind not in (NOTIFICATION, PARAMETER_STATUS, ERROR):
             if kind == READY:
                 return b""
@@ -254,7 +243,7 @@ class Replies(asyncio.Protocol):
                 return b""
         if kind not in _REWORDED:
             return frame
-        reworded = self._listener.reword(frame, head)
+        reworded = self._session.wording.reword(frame, head)
         return self._deliver(reworded, kind, head) if isinstance(reworded, bytes) else reworded
 
     def _deliver(self, frame: bytes, kind: int, head: Pending) -> bytes:

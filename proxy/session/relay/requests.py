@@ -3,16 +3,20 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Coroutine, Mapping
-from typing import Protocol
+from collections.abc import Coroutine
+from typing import TYPE_CHECKING
 
 from policy.errors import SqlError
 from proxy.session.judge.cache import LARGEST_TEXT
-from proxy.session.relay.link import Ended, Link
-from proxy.session.transaction import SKIPPING, Transaction
+from proxy.session.relay.link import Ended
+from proxy.session.transaction import SKIPPING
 from proxy.wire import frontend
 from proxy.wire.frontend import BIND, COPY_DATA, FLUSH, LENGTH_LIMITS, PARSE, QUERY, SYNC, Violation, read_header
 from proxy.wire.rows import skip_rows
+
+if TYPE_CHECKING:
+    from proxy.session.fast import FastPath
+    from proxy.session.session import Session
 
 log = logging.getLogger(__name__)
 
@@ -23,57 +27,24 @@ _MOST_PENDING = 2000
 """Past this many unanswered messages, the next waits for their answers."""
 _STREAMED = frozenset({BIND, frontend.FUNCTION_CALL})
 _COPYING = frozenset({COPY_DATA, frontend.COPY_DONE, frontend.COPY_FAIL})
-_RUN_ENDINGS = (
-    frontend.execute(b"") + frontend.SYNC_MESSAGE,
-    frontend.describe_portal(b"") + frontend.execute(b"") + frontend.SYNC_MESSAGE,
-)
+_RUN = frontend.execute(b"") + frontend.SYNC_MESSAGE
+_RUN_ENDINGS = (_RUN, frontend.describe_portal(b"") + _RUN)
 """What drivers send behind a Bind, to run the unnamed portal to its end."""
 
 Slow = Coroutine[None, None, bool]
-FastHandler = Callable[[bytes], bool]
-
-
-class Lease(Protocol):
-    until: float
-
-
-class Handler(Protocol):
-    """The session, as the requests see it."""
-
-    def slowly(self, frame: bytes, refusal: SqlError | None = None) -> Slow:
-        """Deal with a message that the fast path would not. The result says whether it went upstream as it was."""
-
-    def expect(self, length: int) -> SqlError | None:
-        """A long text has begun to arrive. If there is no room for it, the result is the reason."""
-
-    def attended(self) -> None: ...
-    def client_full(self, full: bool) -> None: ...
-    def client_left(self, violation: SqlError | None) -> None: ...
-    def client_lost(self, said_goodbye: bool) -> None: ...
-    def end(self, error: SqlError) -> None: ...
 
 
 class Requests(asyncio.Protocol):
-    def __init__(
-        self,
-        transport: asyncio.Transport,
-        transaction: Transaction,
-        link: Link,
-        lease: Lease,
-        fast: Mapping[int, FastHandler],
-        run: Callable[[bytes], bool],
-        handler: Handler,
-    ) -> None:
+    def __init__(self, transport: asyncio.Transport, session: "Session", fast: "FastPath") -> None:
         self.task: asyncio.Task[None] | None = None
         """The slow path at work. Until it is done, only COPY data goes on."""
         self._transport = transport
-        self._transaction = transaction
-        self._link = link
-        self._replies = link.replies
-        self._lease = lease
-        self._fast = fast
-        self._run = run
-        self._handler = handler
+        self._session = session
+        self._transaction, self._link, self._replies = session.transaction, session.link, session.link.replies
+        self._lease = session.services.store.lease
+        self._run = fast.run
+        self._fast = {QUERY: fast.query, PARSE: fast.parse, BIND: fast.bind, SYNC: fast.sync}
+        self._fast |= {frontend.DESCRIBE: fast.describe, frontend.EXECUTE: fast.execute, frontend.CLOSE: fast.close}
         self._held = bytearray()
         self._wanted = 0
         self._rest = 0
@@ -104,20 +75,20 @@ class Requests(asyncio.Protocol):
         if self._held:
             self.data_received(b"")
         if self._gone and not self._blocked():
-            self._handler.client_lost(False)
+            self._session.client_lost(False)
         if not self._reading and not self._blocked() and not self._transport.is_closing():
             self._reading = True
             self._transport.resume_reading()
 
     def pause_writing(self) -> None:
-        self._handler.client_full(True)
+        self._session.client_full(True)
 
     def resume_writing(self) -> None:
-        self._handler.client_full(False)
+        self._session.client_full(False)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._gone = True
-        self._handler.client_lost(self._over or self._held.endswith(frontend.TERMINATE_MESSAGE))
+        self._session.client_lost(self._over or self._held.endswith(frontend.TERMINATE_MESSAGE))
 
     def _blocked(self) -> bool:
         return bool(self._holds or (self.task and not self._replies.copying))
@@ -149,7 +120,7 @@ class Requests(asyncio.Protocol):
         except Violation as violation:
             self._link.flush()
             self.stop()
-            self._handler.client_left(violation)
+            self._session.client_left(violation)
         except Exception:
             self._crash()
 
@@ -160,7 +131,7 @@ class Requests(asyncio.Protocol):
             frame, data = data[: length + 1], data[length + 1 :]
             if not self._fast[kind](frame):
                 self._held += data
-                self._begin(self._handler.slowly(frame))
+                self._begin(self._session.slow.handle(frame))
                 return
             if not data:
                 return
@@ -179,7 +150,7 @@ class Requests(asyncio.Protocol):
             kind, length = read_header(data, at)
             stop = at + length + 1
             if not 4 <= length <= LENGTH_LIMITS.get(kind, 0):
-                raise Violation(_complaint(kind))
+                raise frontend.bad_header(kind)
             if kind == COPY_DATA:
                 stop = skip_rows(data, at, stop, strict=True)
                 self._dropping = not replies.copying
@@ -188,23 +159,23 @@ class Requests(asyncio.Protocol):
             elif self.task and not replies.copying:
                 break
             elif len(replies.pending) > _MOST_PENDING and length <= LARGEST_TEXT and not self.task:
-                slow, stop = self._handler.slowly(frontend.FLUSH_MESSAGE), at
+                slow, stop = self._session.slow.handle(frontend.FLUSH_MESSAGE), at
             elif stop > end and not (kind in _STREAMED and end - at >= WHOLE_BYTES):
                 if kind in (QUERY, PARSE) and replies.copying:
-                    raise _not_during_copy(kind)
-                refusal = self._handler.expect(length) if kind in (QUERY, PARSE) and length > LARGEST_TEXT else None
+                    raise frontend.not_during_copy(kind)
+                refusal = self._session.expect(length) if kind in (QUERY, PARSE) and length > LARGEST_TEXT else None
                 if refusal is None:
                     self._wanted = min(length + 1, WHOLE_BYTES) if kind in _STREAMED else length + 1
                     break
-                slow = self._handler.slowly(data[at : at + 5], refusal)
+                slow = self._session.slow.handle(data[at : at + 5], refusal)
             elif kind in (QUERY, PARSE) and length > LARGEST_TEXT and not self.task:
-                slow = self._handler.slowly(data[at:stop])
+                slow = self._session.slow.handle(data[at:stop])
             elif self.task or self._transaction.pipeline is SKIPPING or kind not in fast:
                 slow = self._unusual(kind, data[at:stop])
             elif fast[kind](data[at:stop]):
                 self._dropping = False
             else:
-                slow = self._handler.slowly(data[at:stop])
+                slow = self._session.slow.handle(data[at:stop])
             at = stop
         if at > end:
             self._rest = at - end
@@ -214,7 +185,7 @@ class Requests(asyncio.Protocol):
             self._begin(slow)
         elif self._over:
             self._link.flush()
-            self._handler.client_left(None)
+            self._session.client_left(None)
 
     def _unusual(self, kind: int, frame: bytes) -> Slow | None:
         """A message during COPY or after an error, or one that has no fast handler."""
@@ -229,11 +200,13 @@ class Requests(asyncio.Protocol):
         elif replies.copying:
             # PostgreSQL ignores these two during COPY. Held back, they can't be answered if the COPY fails first.
             if kind not in (SYNC, FLUSH):
-                raise _not_during_copy(kind)
+                raise frontend.not_during_copy(kind)
         elif kind == FLUSH:
             self._link.stream(frame)
-        elif not self._fast[SYNC](frame) if kind == SYNC else self._transaction.pipeline is not SKIPPING:
-            return self._handler.slowly(frame)
+        elif kind == SYNC:
+            return None if self._fast[SYNC](frame) else self._session.slow.handle(frame)
+        elif self._transaction.pipeline is not SKIPPING:
+            return self._session.slow.handle(frame)
         return None
 
     def _begin(self, slow: Slow) -> None:
@@ -246,24 +219,16 @@ class Requests(asyncio.Protocol):
             if streaming:
                 self._dropping = not forwarded
         except Ended as ended:
-            self._handler.end(ended.reason)
+            self._session.end(ended.reason)
         except Violation as violation:
-            self._handler.end(violation)
+            self._session.end(violation)
         except Exception:
             self._crash()
         finally:
             self.task = None
-        self._handler.attended()
+        self._session.attended()
         self.go_on()
 
     def _crash(self) -> None:
         log.exception("a session ended on an internal error")
-        self._handler.end(SqlError("XX000", "internal error in Rolegate; see its log"))
-
-
-def _not_during_copy(kind: int) -> Violation:
-    return Violation(f"unexpected message type 0x{kind:02X} during COPY from stdin")
-
-
-def _complaint(kind: int) -> str:
-    return "invalid message length" if kind in LENGTH_LIMITS else f"invalid frontend message type {kind}"
+        self._session.end(SqlError("XX000", "internal error in Rolegate; see its log"))

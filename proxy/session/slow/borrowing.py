@@ -8,10 +8,10 @@ from contextlib import asynccontextmanager, nullcontext
 from dataclasses import replace
 
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
+from policy.objects import Known
 from policy.sql import Effect
-from proxy.session.judge.cache import Known
+from proxy.parsing.qualification import qualified
 from proxy.session.judge.plan import Plan
-from proxy.session.judge.qualification import qualified
 from proxy.session.relay.link import Ended, Failure, Own
 from proxy.session.relay.pending import EXECUTED, Pending
 from proxy.session.slow.stage import Stage

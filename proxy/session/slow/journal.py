@@ -16,15 +16,14 @@ from policy.admin.tasks import Task
 from policy.errors import INSUFFICIENT_PRIVILEGE, Notice, SqlError
 from policy.login import holds
 from policy.model import Account, Actor, Role, fold
-from policy.objects import Catalog, CatalogObject
+from policy.objects import Catalog, CatalogObject, Known
 from policy.rights import is_admin
 from proxy.login.scram import make_verifier
 from proxy.session.identity import Identity
-from proxy.session.judge.cache import Known
 from proxy.session.judge.lookups import Lookups
 from proxy.session.relay.link import Failure, Link, Own
 from proxy.session.services import Services
-from proxy.session.transaction import Transaction
+from proxy.session.transaction import Phase, Transaction
 from proxy.wire.messages import notice_response
 
 _NOT_YET_HASHED = "?"
@@ -145,7 +144,7 @@ class Journal:
                     await self._tell_upstream("release_role", reserved - kept)
                     text, parameters = change.outbox(draft.changed, draft.tasks, [*map(self._history, entries)])
                     await self._link.ask(Own(text.encode(), parameters))
-                    phase.enter_context(self._transaction.committing())
+                    phase.enter_context(self._transaction.during(Phase.COMMITTING))
                     await end_transaction()
             except (SqlError, Failure):
                 await self._link.roll_back()

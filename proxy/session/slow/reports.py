@@ -6,9 +6,9 @@ from dataclasses import replace
 from policy import admin
 from policy.errors import SYNTAX_ERROR, SqlError
 from policy.model import Actor, fold
+from policy.objects import Known
 from policy.records import DenialRecord, SessionRecord
 from proxy.parsing.compiler import Script, Sql, shifted
-from proxy.session.judge.cache import Known
 from proxy.session.services import DENIALS, SESSIONS
 from proxy.session.slow.journal import acting_in
 from proxy.session.slow.stage import Stage

@@ -16,7 +16,7 @@ from proxy.session.slow.administration import Administration
 from proxy.session.slow.runner import Runner
 from proxy.session.slow.stage import Stage
 from proxy.wire import backend, frontend
-from proxy.wire.messages import build_fields, notice_response, parse_fields
+from proxy.wire.messages import notice_response, shift_position
 
 Begin = Callable[[], Awaitable[None]]
 
@@ -61,7 +61,7 @@ class Simple(Stage):
             except SqlError as error:
                 raise shifted(error, piece.offset) from None
             except Failure as failure:
-                raise Failure(_shifted(failure.frame, piece.offset)) from None
+                raise Failure(shift_position(failure.frame, piece.offset)) from None
         return tag
 
     async def _one(self, verdict: Plan | Administrative, text: bytes, begin: Begin, *, alone: bool) -> bytes:
@@ -97,10 +97,3 @@ def _spelt_out(part: Sql) -> str:
     if Effect.ROLLBACK_TO in effects:
         return "ROLLBACK TO SAVEPOINT"
     return "RELEASE SAVEPOINT" if part.releases else "SAVEPOINT"
-
-
-def _shifted(report: bytes, offset: int) -> bytes:
-    fields = parse_fields(report[5:])
-    if not offset or b"P" not in fields:
-        return report
-    return build_fields(b"E", fields | {b"P": b"%d" % (int(fields[b"P"]) + offset)})

@@ -20,13 +20,14 @@ cuts = st.lists(st.integers(0, 3000), max_size=12)
 # Bodies that look like headers are the ones that could mislead a loop.
 bodies = st.lists(st.sampled_from([b"D\0\0\0\4", b"Z\0\0\0\5I", b"\0", b"D", b"x" * 90]), max_size=4).map(b"".join)
 READERS = {
-    frontend.QUERY: frontend.read_query,
-    frontend.PARSE: frontend.read_parse,
-    frontend.BIND: frontend.read_result_formats,
-    frontend.EXECUTE: frontend.read_execute,
-    frontend.DESCRIBE: frontend.read_target,
-    frontend.CLOSE: frontend.read_target,
-    frontend.SYNC: len,
+    "query": frontend.read_query,
+    "parse": frontend.read_parse,
+    "bind": frontend.read_result_formats,
+    "execute": frontend.read_execute,
+    "describe": frontend.read_target,
+    "close": frontend.read_target,
+    "sync": len,
+    "run": frontend.read_bind,
 }
 VALID = [w.query("SELECT 1"), w.parse("SELECT $1", "s", [23]), w.bind(b"1", None), w.execute(), w.close(b"S"), w.SYNC]
 VALID += [w.run("SELECT 1") + w.SYNC, w.bind() + w.execute() + w.SYNC]
@@ -40,16 +41,16 @@ def chunks(data, at):
 def from_client(pieces):
     """What goes upstream, and the SQLSTATEs with which the session ends."""
     sent, endings = [], []
-    transaction = Transaction(None)
-    link = Link(SimpleNamespace(write=sent.append), Replies(None, transaction, None, None), transaction, 0)
+    store = SimpleNamespace(lease=SimpleNamespace(until=math.inf))
+    session = SimpleNamespace(transaction=Transaction(None), services=SimpleNamespace(store=store))
+    session.end = session.client_left = endings.append
+    session.expect = lambda length: None
+    session.link = Link(SimpleNamespace(write=sent.append), Replies(None, session, None), session.transaction, 0)
 
     def passing(read):
-        return lambda frame: (read(frame), link.stream(frame))
+        return lambda frame: (read(frame), session.link.stream(frame))
 
-    fast = {kind: passing(read) for kind, read in READERS.items()}
-    handler = SimpleNamespace(end=endings.append, client_left=endings.append, expect=lambda _: None)
-    lease = SimpleNamespace(until=math.inf)
-    requests = Requests(None, transaction, link, lease, fast, passing(frontend.read_bind), handler)
+    requests = Requests(None, session, SimpleNamespace(**{name: passing(read) for name, read in READERS.items()}))
     for piece in pieces:
         requests.data_received(piece)
     return b"".join(sent), [ending and ending.sqlstate for ending in endings]
@@ -85,7 +86,7 @@ def test_results_pass_unchanged_and_end_what_is_pending(results, at, unanswered)
     data = b"".join(w.frame(b"T") + each + w.frame(b"C", b"SELECT\0") + w.frame(b"Z", b"T") for each in rows)
     written = []
     transaction = Transaction(None)
-    replies = Replies(None, transaction, written.append, None)
+    replies = Replies(None, SimpleNamespace(transaction=transaction), written.append)
     replies.pending.extend(Pending(QUERIED) for _ in range(len(results) + unanswered))
     for piece in chunks(data, at):
         replies.data_received(piece)

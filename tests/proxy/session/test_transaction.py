@@ -127,7 +127,7 @@ class Session(RuleBasedStateMachine):
 
     @rule()
     def begin_commit(self):
-        self.attempt(self.phase.enter_context, self.transaction.committing())
+        self.attempt(self.phase.enter_context, self.transaction.during(Phase.COMMITTING))
 
     @rule()
     def leave_phase(self):

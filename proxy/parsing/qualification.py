@@ -6,12 +6,12 @@ and maintenance runs on another search path. So each name gets its schema, and o
 
 from dataclasses import dataclass, field
 
+from policy.objects import Known
 from policy.sql.resolution.ledger import does_not_exist
 from policy.wording import quote
 from proxy.names import Translation
 from proxy.names.rewrite.edits import Edit, splice
 from proxy.parsing.compiler import Sql
-from proxy.session.judge.cache import Known
 
 
 @dataclass(frozen=True, slots=True)
