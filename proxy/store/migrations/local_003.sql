@@ -4,7 +4,10 @@ CREATE TABLE rolegate.authored (
     routine regprocedure,
     type regtype,
     limited boolean NOT NULL,      -- its author lacked ALL on the database
-    UNIQUE NULLS NOT DISTINCT (relation, routine, type, limited)
+    -- Other objects have no key that outlasts both a rename and a dump. One row stands for all of a kind in a database.
+    catalog regclass,
+    database_id bigint,
+    UNIQUE NULLS NOT DISTINCT (relation, routine, type, limited, catalog, database_id)
 );
 CREATE INDEX ON rolegate.authored (routine);
 CREATE INDEX ON rolegate.authored (type);
@@ -23,6 +26,9 @@ WHERE coalesce((SELECT relnamespace FROM pg_class WHERE oid = o.relation),
                (SELECT pronamespace FROM pg_proc WHERE oid = o.routine)) IN (TABLE adopted)
 UNION ALL
 SELECT NULL, NULL, oid, true FROM pg_type WHERE typtype = 'd' AND typnamespace IN (TABLE adopted);
+INSERT INTO rolegate.authored (catalog, database_id, limited)
+SELECT unnest('{pg_cast,pg_conversion,pg_operator}'::regclass[]), id, true FROM rolegate.database
+WHERE adopted AND upstream = current_database();
 
 -- As before, but PL/pgSQL may look up a variable's type on its caller's search path.
 CREATE OR REPLACE FUNCTION rolegate.write_outbox(terms bytea, sealed bytea, token bytea) RETURNS void

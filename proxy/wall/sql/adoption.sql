@@ -85,11 +85,11 @@ BEGIN
     WITH RECURSIVE changed (id) AS (
         SELECT object UNION SELECT inhrelid FROM changed JOIN pg_inherits ON inhparent = id AND class = 'pg_class'::regclass
     )
-    INSERT INTO rolegate.authored
+    INSERT INTO rolegate.authored (relation, routine, type, catalog, database_id, limited)
     SELECT CASE class WHEN 'pg_class'::regclass THEN id END, CASE class WHEN 'pg_proc'::regclass THEN id END,
-           CASE class WHEN 'pg_type'::regclass THEN id END,
+           CASE class WHEN 'pg_type'::regclass THEN id END, CASE WHEN other THEN class END, CASE WHEN other THEN d.id END,
            rolegate_wall.is_borrower(actor) OR NOT rolegate_wall.holds(actor, d.id, '{}')
-    FROM changed WHERE class IN ('pg_class'::regclass, 'pg_proc'::regclass, 'pg_type'::regclass)
+    FROM changed, LATERAL (SELECT class <> ALL ('{pg_class,pg_proc,pg_type}'::regclass[])) AS kind (other)
     ON CONFLICT DO NOTHING;
     IF class = 'pg_proc'::regclass AND has_function_privilege('public', object, 'EXECUTE') THEN
         PERFORM rolegate_wall.act(d.account_id, format(
@@ -112,9 +112,70 @@ BEGIN
     END IF;
 END $$;
 
+-- A command may attach nothing of the account's to a stronger owner's table, which would run it as that owner.
+CREATE FUNCTION rolegate_wall.check_old_owners(tag text, owner name, d rolegate.database) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    own pg_catalog.name[] := (rolegate_wall.sides(d.id)).own;
+    key pg_catalog.pg_constraint;
+    referee pg_catalog.name;
+BEGIN
+    IF NOT rolegate_wall.is_ours(owner) AND rolegate_wall.is_stronger(owner, own) THEN
+        PERFORM rolegate_wall.refuse('an object whose owner has rights beyond the account''s takes a direct connection to change');
+    END IF;
+    -- Every key as new as this transaction, since a change of type remakes those of children and typed tables too.
+    FOR key IN
+        SELECT * FROM pg_constraint WHERE tag IN ('CREATE TABLE', 'ALTER TABLE', 'ALTER TYPE') AND contype = 'f' AND age(xmin) <= 0
+    LOOP
+        referee := rolegate_wall.owner_of('pg_class'::regclass, key.confrelid);
+        CONTINUE WHEN rolegate_wall.stewards_for(d.account_id, referee) OR rolegate_wall.schema_of(key.tableoid, key.oid) <> ALL (own);
+        PERFORM rolegate_wall.check_current(ended_by) FROM rolegate_wall.key_columns(key);
+        IF EXISTS (SELECT FROM rolegate_wall.key_columns(key) WHERE type IS NULL) THEN
+            RAISE serialization_failure USING MESSAGE = 'could not serialize access due to concurrent DDL';
+        ELSIF EXISTS (SELECT FROM rolegate_wall.key_columns(key) WHERE rolegate_wall.is_own('pg_type'::regclass, type, own))
+              AND rolegate_wall.is_stronger(referee, own) THEN
+            PERFORM rolegate_wall.refuse(
+                format('a foreign key to %s can''t use a type of the account''s', key.confrelid::regclass),
+                'A cast would run as that table''s owner, who has rights beyond the account''s. Use a built-in type.');
+        END IF;
+    END LOOP;
+END $$;
+
 -- The server's own roles are members of this one. See proxy/catalog/seal.py.
 CREATE FUNCTION rolegate_wall.direct_role() RETURNS name LANGUAGE sql STABLE
 RETURN (SELECT rolegate_wall.prefix() || '_direct' || oid FROM pg_database WHERE datname = current_database())::name;
+
+-- Whether a relation's code seems to use the catalog, which stand-ins lack. Bodies are followed by the words in them.
+-- A wrong guess costs no safety: only an owner that is no stronger than the account keeps anything by it.
+CREATE FUNCTION rolegate_wall.may_use_catalog(relation oid) RETURNS boolean LANGUAGE plpgsql STABLE SET jit = off AS $$
+BEGIN
+    RETURN EXISTS (
+        WITH RECURSIVE used (class, object) AS (
+            SELECT 'pg_class'::regclass::oid, relation
+            UNION
+            SELECT next.* FROM used, LATERAL (
+                SELECT * FROM rolegate_wall.reach(used.class, used.object, '{definition,query,write}')
+                UNION ALL
+                SELECT CASE entry[1] WHEN 'relid' THEN 'pg_class'::regclass ELSE used.class END, entry[2]::oid
+                FROM pg_proc p, regexp_matches(p.prosqlbody::text, ' :(funcid|relid) ([1-9][0-9]*) ', 'g') AS entry
+                WHERE (p.tableoid, p.oid) = (used.class, used.object)
+                UNION ALL
+                SELECT named.* FROM pg_proc p, regexp_split_to_table(p.prosrc, '\W+') AS word, LATERAL (
+                    SELECT tableoid, oid FROM pg_proc WHERE proname IN (word::name, lower(word)::name)
+                    UNION ALL
+                    SELECT tableoid, oid FROM pg_class
+                    WHERE relname IN (word::name, lower(word)::name) AND relnamespace <> 'information_schema'::regnamespace
+                    OFFSET 0) AS named
+                WHERE (p.tableoid, p.oid) = (used.class, used.object)) AS next
+            WHERE used.object >= 16384
+        )
+        SELECT FROM used WHERE CASE class
+            WHEN 'pg_class'::regclass THEN object < 16384
+            WHEN 'pg_proc'::regclass THEN (
+                -- Every type leads to its input function, which PostgreSQL calls without a check.
+                SELECT CASE WHEN oid < 16384 THEN proname !~ '_in$' AND NOT has_function_privilege('public', oid, 'EXECUTE')
+                            ELSE prosrc ~* '\m(execute|information_schema)\M' END
+                FROM pg_proc WHERE oid = object) END);
+END $$;
 
 -- Why an object would miss its original owner: it runs with rights that a stand-in wouldn't have.
 CREATE FUNCTION rolegate_wall.need_of_owner(class oid, object oid, original name, database bigint) RETURNS text
@@ -144,18 +205,20 @@ BEGIN
     THEN
         RETURN 'it reads tables or views that are not its own to hand over';
     ELSIF EXISTS (SELECT FROM pg_class WHERE oid = object AND relkind = 'm')
-          AND EXISTS (SELECT FROM rolegate_wall.uses(class, object) u WHERE u.used_class <> class) THEN
+          AND (EXISTS (SELECT FROM rolegate_wall.code_in(class, object, '{definition,query}'))
+               OR rolegate_wall.may_use_catalog(object)) THEN
         reason := 'refreshing it runs functions as its owner';
     ELSIF EXISTS (SELECT FROM pg_constraint WHERE conrelid = object AND contype = 'f'
                   AND (confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd')))
           AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = object AND NOT tgisinternal) THEN
         reason := 'a cascading foreign key runs its triggers as its owner';
     END IF;
-    -- Such code can only miss a right if there is a table that the stand-in doesn't get.
-    IF reason IS NOT NULL AND EXISTS (
+    -- Such code can miss only the catalog, or a table that the stand-in doesn't get.
+    IF reason IS NULL OR EXISTS (
         SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
         WHERE c.relkind IN ('r', 'p') AND n.nspname !~ '^(pg_|information_schema$|rolegate(_|$))'
           AND (n.nspname <> ALL (schemas) OR rolegate_wall.original_of(pg_get_userbyid(c.relowner)) <> original))
+        OR rolegate_wall.may_use_catalog(object)
     THEN
         RETURN reason;
     END IF;

@@ -55,13 +55,16 @@ BEGIN
                o.key, o.original_owner,
                CASE c.relkind WHEN 'S' THEN (
                    SELECT t.key FROM rolegate.object t WHERE t.relation = rolegate_wall.table_of(c.oid)::regclass)
-               END AS table_key
+               END AS table_key,
+               -- A write would go on, with an old owner's rights, to what is not the account's.
+               CASE WHEN d.adopted AND c.relhasrules THEN EXISTS (
+                   SELECT FROM rolegate_wall.exposed_by(c.oid, (rolegate_wall.sides(d.id)).own)) ELSE false END AS exposing
         FROM unnest(relations) AS listed (oid) JOIN pg_class c USING (oid)
         LEFT JOIN rolegate.object o ON o.relation = c.oid::regclass
         WHERE c.relkind IN ('r', 'p', 'f', 'v', 'm', 'S')
         UNION ALL
         SELECT p.oid, 'FUNCTION', pg_get_userbyid(p.proowner), p.proacl, acldefault('f', p.proowner),
-               o.key, o.original_owner, NULL
+               o.key, o.original_owner, NULL, false
         FROM unnest(routines) AS listed (oid) JOIN pg_proc p USING (oid)
         LEFT JOIN rolegate.object o ON o.routine = p.oid::regprocedure
     )
@@ -113,6 +116,7 @@ BEGIN
             ) AS entry (grantee, privilege, grantable, wanted)
             WHERE NOT d.adopted OR (
                 (grantee <> t.owner OR NOT rolegate_wall.is_stand_in(grantee))
+                AND NOT (wanted AND t.exposing AND privilege <> 'SELECT')
                 AND rolegate_wall.is_ours(grantee) AND (t.kind <> 'FUNCTION' OR grantee !~ '_(a|direct)[0-9]+$')
                 AND (NOT s.read_only OR grantee ~ format('_o[0-9]+_%s$', d.id)))
             GROUP BY grantee, privilege, grantable HAVING bool_or(wanted) = bool_and(wanted)

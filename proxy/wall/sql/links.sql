@@ -5,25 +5,75 @@
 CREATE FUNCTION rolegate_wall.is_user_schema(schema name) RETURNS boolean LANGUAGE sql IMMUTABLE
 RETURN schema !~ '^(pg_|information_schema$|rolegate(_|$))';
 
+CREATE FUNCTION rolegate_wall.is_own(class oid, object oid, own name[]) RETURNS boolean LANGUAGE sql STABLE
+RETURN coalesce(rolegate_wall.schema_of(class, object) = ANY (own), false) AND NOT rolegate_wall.in_extension(class, object);
+
+-- Whether PostgreSQL, as installed, lets everyone read or call a built-in.
+CREATE FUNCTION rolegate_wall.is_open_built_in(class oid, object oid, attribute integer) RETURNS boolean LANGUAGE sql STABLE AS $$
+    SELECT object < 16384 AND class IN ('pg_class'::regclass, 'pg_proc'::regclass) AND coalesce((
+        SELECT bool_or(a.grantee = 0) FROM pg_init_privs, aclexplode(initprivs) a
+        WHERE (classoid, objoid) = (class, object) AND objsubid IN (0, attribute)), true)
+$$;
+
+-- What a view or a table's rules use with an old owner's rights, and is not the account's. This reads the trees, as
+-- PostgreSQL records no dependency on its own catalogs.
+CREATE FUNCTION rolegate_wall.exposed_by(relation oid, own name[]) RETURNS SETOF oid LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN QUERY
+    WITH RECURSIVE named (id) AS (
+        SELECT relation
+        UNION
+        SELECT entry[1]::oid
+        FROM named JOIN pg_class c ON c.oid = id JOIN pg_rewrite w ON w.ev_class = id,
+             regexp_matches(concat(w.ev_qual, w.ev_action), ':relid ([1-9][0-9]*) ', 'g') AS entry
+        WHERE id >= 16384 AND NOT starts_with(pg_get_userbyid(c.relowner), rolegate_wall.prefix() || '_')
+    )
+    SELECT id FROM named WHERE id <> relation AND NOT rolegate_wall.is_own('pg_class'::regclass, id, own);
+END $$;
+
+CREATE FUNCTION rolegate_wall.may_write(role name, relation oid) RETURNS boolean LANGUAGE sql STABLE
+RETURN has_any_column_privilege(role, relation, 'INSERT, UPDATE') OR has_table_privilege(role, relation, 'DELETE');
+
+-- Whether what a role owns or was granted in this database is known to give it nothing that the account lacks.
+CREATE FUNCTION rolegate_wall.is_harmless(held pg_shdepend, own name[]) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    schema pg_catalog.name := rolegate_wall.schema_of(held.classid, held.objid);
+    role pg_catalog.name := pg_get_userbyid(held.refobjid);
+    relation boolean := held.classid = 'pg_class'::regclass;
+BEGIN
+    IF held.classid = ANY ('{pg_default_acl,pg_extension,pg_largeobject,pg_policy}'::regclass[]) OR schema ~ '^pg_temp' THEN
+        RETURN true;
+    ELSIF held.classid = 'pg_namespace'::regclass THEN
+        RETURN EXISTS (SELECT FROM pg_namespace WHERE oid = held.objid AND nspname = ANY (own));
+    ELSIF held.objid < 16384 THEN
+        -- The seal grants these by name to a role that can't inherit them.
+        RETURN held.deptype = 'a' AND rolegate_wall.is_open_built_in(held.classid, held.objid, held.objsubid)
+            AND NOT (relation AND rolegate_wall.may_write(role, held.objid));
+    ELSIF rolegate_wall.is_own(held.classid, held.objid, own) THEN
+        RETURN NOT relation OR held.deptype = 'o' OR NOT rolegate_wall.may_write(role, held.objid)
+            OR NOT EXISTS (SELECT FROM rolegate_wall.exposed_by(held.objid, own));
+    END IF;
+    -- An extension's member, on which it has no more than PUBLIC.
+    RETURN coalesce(CASE held.classid
+        WHEN 'pg_proc'::regclass THEN has_function_privilege('public', held.objid, 'EXECUTE')
+        WHEN 'pg_type'::regclass THEN has_type_privilege('public', held.objid, 'USAGE')
+        WHEN 'pg_class'::regclass THEN has_table_privilege('public', held.objid, 'SELECT')
+            AND NOT rolegate_wall.may_write(role, held.objid) END AND held.deptype <> 'o', false);
+END $$;
+
 -- Whether an old role may do more than the account may. Each does unless the account has the whole database, as each can
 -- read the catalog.
-CREATE FUNCTION rolegate_wall.is_stronger(role name, own name[]) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+CREATE FUNCTION rolegate_wall.is_stronger(role name, own name[]) RETURNS boolean LANGUAGE plpgsql STABLE SET jit = off AS $$
 DECLARE
     subject pg_catalog.oid := (SELECT oid FROM pg_roles WHERE rolname = role);
     here pg_catalog.oid := (SELECT oid FROM pg_database WHERE datname = current_database());
+    schemas pg_catalog.oid[] := ARRAY(SELECT oid FROM pg_namespace WHERE nspname = ANY (own));
 BEGIN
     IF subject IS NULL THEN
         RETURN false;
-    ELSIF EXISTS (
-        SELECT FROM pg_namespace n
-        WHERE rolegate_wall.is_user_schema(n.nspname) AND n.nspname <> ALL (own) AND (
-            -- No account gets a schema that is part of an extension.
-            NOT rolegate_wall.in_extension(n.tableoid, n.oid)
-            OR EXISTS (SELECT FROM unnest('{USAGE,CREATE}'::text[]) AS privilege
-                       WHERE has_schema_privilege(subject, n.oid, privilege) > has_schema_privilege('public', n.oid, privilege))
-            OR EXISTS (SELECT FROM pg_class c, unnest('{SELECT,INSERT,UPDATE,DELETE}'::text[]) AS privilege
-                       WHERE c.relnamespace = n.oid
-                         AND has_table_privilege(subject, c.oid, privilege) > has_table_privilege('public', c.oid, privilege))))
+    -- No account gets a schema that is part of an extension.
+    ELSIF EXISTS (SELECT FROM pg_namespace n WHERE rolegate_wall.is_user_schema(n.nspname) AND n.nspname <> ALL (own)
+                  AND NOT rolegate_wall.in_extension(n.tableoid, n.oid))
     THEN
         RETURN true;
     END IF;
@@ -37,10 +87,17 @@ BEGIN
            OR EXISTS (
                SELECT FROM pg_shdepend d
                WHERE (d.refclassid, d.refobjid) = ('pg_authid'::regclass, r.oid) AND CASE d.dbid
-                   -- A grant on a built-in, such as pg_read_file. NOINHERIT roles get the catalog in that way.
-                   WHEN here THEN d.objid < 16384 AND d.classid IN ('pg_class'::regclass, 'pg_proc'::regclass) AND r.rolinherit
+                   WHEN here THEN CASE
+                       WHEN starts_with(r.rolname, rolegate_wall.prefix() || '_') THEN false
+                       -- The commonest case, without a call for each.
+                       WHEN d.deptype = 'o' AND (
+                           SELECT bool_or(p.refclassid = 'pg_namespace'::regclass AND p.refobjid = ANY (schemas))
+                                  AND bool_and(p.deptype <> 'e')
+                           FROM pg_depend p WHERE (p.classid, p.objid) = (d.classid, d.objid)) THEN false
+                       ELSE NOT rolegate_wall.is_harmless(d, own) END
                    WHEN 0 THEN d.classid <> 'pg_tablespace'::regclass AND (d.classid, d.objid) <> ('pg_database'::regclass, here)
-                   ELSE d.objid >= 16384 END
+                   -- The seal of another adopted database may have granted it built-ins.
+                   ELSE d.objid >= 16384 OR r.rolinherit END
                OFFSET 0));
 END $$;
 
@@ -55,7 +112,8 @@ LANGUAGE sql STABLE AS $$
         FROM used
     ), sided AS MATERIALIZED (
         SELECT class, object, inherited, used_class, used,
-               CASE WHEN here = ANY (own) THEN 'own' WHEN here = ANY (others) THEN 'other'
+               CASE WHEN here = ANY (own) THEN CASE WHEN rolegate_wall.in_extension(class, object) THEN 'extension' ELSE 'own' END
+                    WHEN here = ANY (others) THEN 'other'
                     WHEN here = ANY (shared) THEN 'shared' ELSE 'outside' END AS user_side,
                CASE WHEN there = ANY (own) THEN 'own' WHEN there = ANY (others) THEN 'other'
                     WHEN there = ANY (shared) THEN 'shared' ELSE 'outside' END AS used_side
@@ -75,10 +133,22 @@ LANGUAGE sql STABLE AS $$
     FROM chained
     WHERE user_side <> used_side AND CASE
         -- A parent shows its children's rows, and runs their code.
-        WHEN inherited THEN ARRAY[user_side, used_side] && '{own,shared}'
+        WHEN inherited THEN ARRAY[user_side, used_side] && '{own,shared,extension}'
         WHEN EXISTS (SELECT FROM pg_inherits WHERE inhrelid = object AND inhparent = used) THEN false
-        WHEN user_side = 'outside' THEN used_side = 'own' AND rolegate_wall.takes_code(used_class, used)
-        ELSE used_side IN ('own', 'other') END
+        -- What is no account's may use only the account's relations and enums.
+        WHEN user_side IN ('outside', 'extension') AND used_side = 'own' THEN used_class <> 'pg_class'::regclass
+            AND (used_class <> 'pg_type'::regclass OR rolegate_wall.takes_code(used_class, used))
+        ELSE user_side <> 'outside' AND used_side IN ('own', 'other') END
+    UNION
+    -- PostgreSQL picks a family's members by type, for anyone's sort or ANALYZE, and records no dependency. So they must
+    -- be for types that nothing outside may use.
+    SELECT format('%s uses %s for type %s', pg_describe_object('pg_opfamily'::regclass, family, 0),
+                  pg_describe_object(class, object, 0), type::regtype)
+    FROM (SELECT amopfamily, 'pg_operator'::regclass::oid, amopopr, amoplefttype, amoprighttype FROM pg_amop
+          UNION ALL SELECT amprocfamily, 'pg_proc'::regclass, amproc::oid, amproclefttype, amprocrighttype FROM pg_amproc
+         ) AS member (family, class, object, left_type, right_type), unnest(ARRAY[left_type, right_type]) AS type
+    WHERE object >= 16384 AND rolegate_wall.is_own(class, object, own)
+      AND NOT (rolegate_wall.is_own('pg_type'::regclass, type, own) AND rolegate_wall.takes_code('pg_type'::regclass, type))
     UNION
     -- PostgreSQL records no dependency on its own catalogs, and a view reads them with its owner's rights.
     SELECT format('%s shows the system catalog unfiltered', pg_describe_object(c.tableoid, c.oid, 0))
@@ -90,14 +160,29 @@ LANGUAGE sql STABLE AS $$
       AND NOT rolegate_wall.in_extension(c.tableoid, c.oid)
 $$;
 
--- The functions and relations that an old role owns which is stronger than the account, where PostgreSQL may take on
--- their owner.
+-- The columns at both ends of a foreign key. PostgreSQL casts between them as the owner of the table referred to.
+CREATE FUNCTION rolegate_wall.key_columns(key pg_constraint) RETURNS TABLE (type oid, ended_by xid) LANGUAGE sql STABLE AS $$
+    SELECT a.atttypid, a.xmax
+    FROM (SELECT key.conrelid, unnest(key.conkey) UNION ALL SELECT key.confrelid, unnest(key.confkey)) AS part (attrelid, attnum)
+    LEFT JOIN pg_attribute a USING (attrelid, attnum)
+$$;
+
+CREATE FUNCTION rolegate_wall.is_keyed_by_own_type(relation oid, own name[]) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN EXISTS (
+        SELECT FROM pg_depend d JOIN pg_constraint k ON (k.tableoid, k.oid) = (d.classid, d.objid), rolegate_wall.key_columns(k) c
+        WHERE (d.refclassid, d.refobjid) = ('pg_class'::regclass, relation) AND k.confrelid = relation
+          AND rolegate_wall.is_own('pg_type'::regclass, c.type, own));
+END $$;
+
+-- The functions and relations that an old role owns which is stronger than the account, where PostgreSQL may use their
+-- owner's rights. `kind` is null for a function.
 CREATE FUNCTION rolegate_wall.strongly_owned(own name[]) RETURNS TABLE (class oid, object oid, kind "char", schema name, owner name)
 LANGUAGE sql STABLE AS $$
     WITH candidate AS MATERIALIZED (
         SELECT o.class, o.object, o.kind, n.nspname, pg_get_userbyid(o.owner) AS owner
-        FROM (SELECT tableoid, oid, 'f'::"char", proowner, pronamespace FROM pg_proc WHERE prosecdef
-              UNION ALL SELECT tableoid, oid, relkind, relowner, relnamespace FROM pg_class WHERE relkind IN ('r', 'p', 'm')
+        FROM (SELECT tableoid, oid, NULL::"char", proowner, pronamespace FROM pg_proc WHERE prosecdef
+              UNION ALL SELECT tableoid, oid, relkind, relowner, relnamespace FROM pg_class WHERE relkind IN ('r', 'p', 'm', 'f', 'v')
              ) AS o (class, object, kind, owner, namespace)
         JOIN pg_namespace n ON n.oid = o.namespace
         WHERE rolegate_wall.is_user_schema(n.nspname) AND NOT starts_with(pg_get_userbyid(o.owner), rolegate_wall.prefix() || '_')
@@ -110,8 +195,8 @@ $$;
 -- The account's objects that may run code with the rights of a stronger owner. Adoption takes them from that owner.
 CREATE FUNCTION rolegate_wall.overpowered(own name[]) RETURNS TABLE (class oid, object oid, owner name) LANGUAGE sql STABLE AS $$
     SELECT class, object, owner FROM rolegate_wall.strongly_owned(own)
-    WHERE CASE WHEN schema = ANY (own) AND NOT rolegate_wall.in_extension(class, object)
-               THEN rolegate_wall.lends_owner(class, object)
+    WHERE CASE WHEN kind IN ('f', 'v') THEN false WHEN rolegate_wall.is_own(class, object, own)
+               THEN rolegate_wall.lends_owner(class, object) OR rolegate_wall.is_keyed_by_own_type(object, own)
                     OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = object AND NOT tgisinternal) END
 $$;
 
@@ -121,19 +206,25 @@ CREATE FUNCTION rolegate_wall.lenders(own name[]) RETURNS SETOF text
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     SELECT format('%s %s; its owner %I has rights beyond the account''s', pg_describe_object(class, object, 0), how, owner)
     FROM rolegate_wall.strongly_owned(own) o, LATERAL (SELECT CASE
-        WHEN rolegate_wall.in_extension(class, object) THEN (
+        WHEN kind = 'f' THEN 'is a foreign table, which ANALYZE reads as its owner'
+        WHEN rolegate_wall.may_write('public', object) AND EXISTS (SELECT FROM rolegate_wall.exposed_by(object, own))
+            THEN 'lets PUBLIC write to what is not the account''s'
+        WHEN kind = 'v' THEN (
+            SELECT CASE WHEN bool_or(exposed < 16384 AND NOT rolegate_wall.is_open_built_in(class, exposed, 0))
+                        THEN 'shows a catalog that ordinary roles can''t read'
+                        WHEN count(*) > 0 AND EXISTS (
+                            SELECT FROM pg_rewrite WHERE ev_class = object AND ev_action::text ~ ' :hasForUpdate true ')
+                        THEN 'locks rows that are not the account''s' END
+            FROM rolegate_wall.exposed_by(object, own) AS exposed)
+        WHEN rolegate_wall.is_own(class, object, own) THEN NULL
+        WHEN kind IS NULL THEN (
             SELECT 'is SECURITY DEFINER' FROM pg_proc p JOIN pg_language l ON l.oid = p.prolang
-            WHERE (p.tableoid, p.oid) = (class, object) AND l.lanname NOT IN ('c', 'internal'))
-        WHEN schema = ANY (own) THEN NULL
-        WHEN kind = 'f' THEN 'is SECURITY DEFINER'
+            WHERE p.oid = object AND NOT (l.lanname IN ('c', 'internal') AND rolegate_wall.in_extension(class, object)))
         WHEN kind = 'm' THEN 'is filled from a query that runs as its owner'
         WHEN EXISTS (SELECT FROM pg_constraint WHERE conrelid = object AND contype = 'f'
-                     AND rolegate_wall.schema_of(class, confrelid) = ANY (own))
+                     AND rolegate_wall.is_own(class, confrelid, own))
             THEN 'has a foreign key to a table of the account''s'
-        -- A key is looked up as the owner of the table that it refers to, after any cast.
-        WHEN EXISTS (SELECT FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND attnum = ANY (conkey)
-                     WHERE confrelid = object AND rolegate_wall.schema_of('pg_type'::regclass, atttypid) = ANY (own))
-            THEN 'is referred to by a foreign key of a type of the account''s'
+        WHEN rolegate_wall.is_keyed_by_own_type(object, own) THEN 'is referred to by a foreign key of a type of the account''s'
         -- A foreign key's action writes as the table's owner, and maintenance evaluates its definition as that role.
         WHEN EXISTS (SELECT FROM rolegate_wall.code_in(class, object, CASE WHEN EXISTS (
                 SELECT FROM pg_constraint WHERE conrelid = object AND ARRAY[confdeltype, confupdtype] && '{c,n,d}')
@@ -156,8 +247,8 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     SELECT format('%s can run code as its owner %I, who is NOINHERIT and has rights beyond the account''s',
                   pg_describe_object(class, object, 0), owner)
     FROM rolegate_wall.strongly_owned(own) JOIN pg_roles ON rolname = owner
-    WHERE current_setting('server_version_num')::integer < 160000 AND NOT (rolinherit OR rolsuper) AND schema = ANY (own)
-      AND NOT rolegate_wall.in_extension(class, object)
+    WHERE current_setting('server_version_num')::integer < 160000 AND NOT (rolinherit OR rolsuper)
+      AND coalesce(kind NOT IN ('f', 'v'), true) AND rolegate_wall.is_own(class, object, own)
     UNION
     SELECT format('PUBLIC has %s on schema %I', privilege, nspname)
     FROM pg_namespace, unnest('{USAGE,CREATE}'::text[]) AS privilege

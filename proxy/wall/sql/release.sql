@@ -42,20 +42,35 @@ LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET j
         GROUP BY m.class, m.object, m.heir
         UNION ALL
         SELECT *, true FROM member WHERE rolegate_wall.is_unrecorded(class, object)
+        UNION ALL
+        SELECT m.*, a.limited FROM rolegate.authored a JOIN member m ON m.class = a.catalog WHERE a.database_id = database
+        UNION ALL
+        -- A cast goes with its types. The one from a range to its multirange is PostgreSQL's own.
+        SELECT c.tableoid, c.oid, m.heir, a.limited
+        FROM rolegate.authored a JOIN pg_cast c ON c.tableoid = a.catalog AND c.oid >= 16384
+        JOIN pg_type t ON t.oid IN (c.castsource, c.casttarget) LEFT JOIN pg_type element ON element.oid = t.typelem
+        LEFT JOIN pg_range r ON r.rngmultitypid IN (t.oid, t.typelem)
+        JOIN member m ON m.class = t.tableoid AND m.object IN (t.oid, t.typelem, r.rngtypid)
+                      OR m.class = 'pg_class'::regclass AND m.object IN (t.typrelid, element.typrelid)
+        WHERE a.database_id = database
+          AND NOT EXISTS (SELECT FROM pg_depend WHERE (classid, objid, deptype) = (c.tableoid, c.oid, 'i'))
     )
-    SELECT format('%s, to %I', pg_describe_object(class, object, 0), heir)
+    SELECT DISTINCT format('%s, to %I', pg_describe_object(class, object, 0), heir)
     FROM authored
     WHERE (limited OR EXISTS (SELECT FROM (SELECT DISTINCT heir FROM member OFFSET 0) AS heirs
                               WHERE rolegate_wall.outranks(heirs.heir, database)))
-      AND (class = 'pg_proc'::regclass OR class = 'pg_class'::regclass AND EXISTS (SELECT FROM pg_rewrite WHERE ev_class = object)
-           OR EXISTS (SELECT FROM rolegate_wall.code_in(class, object, '{definition,query,write}')))
+      AND CASE WHEN class = ANY ('{pg_collation,pg_ts_config,pg_ts_dict}'::regclass[]) THEN false
+               WHEN class = ANY ('{pg_class,pg_type}'::regclass[]) THEN EXISTS (SELECT FROM pg_rewrite WHERE ev_class = object)
+                   OR EXISTS (SELECT FROM rolegate_wall.code_in(class, object, '{definition,query,write}'))
+               ELSE true END
     ORDER BY 1
 $$;
 
 -- The operator has read that code, and takes it on.
 CREATE FUNCTION rolegate_wall.accept_code(database bigint) RETURNS void LANGUAGE sql AS $$
     WITH member AS (SELECT * FROM rolegate_wall.estate(database)), forgotten AS (
-        DELETE FROM rolegate.authored WHERE coalesce(relation::oid, routine::oid, type::oid) IN (SELECT object FROM member)
+        DELETE FROM rolegate.authored
+        WHERE database_id = database OR coalesce(relation::oid, routine::oid, type::oid) IN (SELECT object FROM member)
     )
     INSERT INTO rolegate.object (relation, original_owner)
     SELECT object, heir FROM member JOIN pg_class c ON (c.tableoid, c.oid, c.relkind) = (class, object, 'm')
@@ -122,6 +137,8 @@ DECLARE
     owner pg_catalog.name;
 BEGIN
     DELETE FROM rolegate.schema known WHERE key = schema_key RETURNING * INTO s;
+    DELETE FROM rolegate.authored WHERE database_id = s.database_id AND NOT EXISTS (
+        SELECT FROM rolegate.schema known WHERE known.database_id = s.database_id);
     owner := rolegate_wall.owner_of('pg_namespace'::regclass, rolegate_wall.namespace(s.upstream));
     IF NOT s.read_only AND rolegate_wall.is_ours(owner) THEN
         EXECUTE format('ALTER SCHEMA %I OWNER TO %I', s.upstream,

@@ -157,6 +157,8 @@ BEGIN
     IF bound AND tag = 'CREATE CAST' THEN
         PERFORM rolegate_wall.announce((rolegate_wall.session_database()).id);
         PERFORM rolegate_wall.check_cast(actor, object);
+        PERFORM rolegate_wall.note_author(actor, class, object, known) FROM rolegate.database known
+        WHERE known.adopted AND known.upstream = current_database() AND rolegate_wall.stewards_for(known.account_id, actor);
         RETURN NULL;
     ELSIF schema IS NULL OR owner IS NULL OR schema ~ '^pg_toast' THEN
         RETURN NULL;
@@ -199,6 +201,9 @@ BEGIN
         END IF;
         IF d.adopted AND bound AND tag IN ('CREATE POLICY', 'ALTER POLICY') THEN
             PERFORM rolegate_wall.check_policies(object, d);
+        END IF;
+        IF d.adopted AND bound THEN
+            PERFORM rolegate_wall.check_old_owners(tag, owner, d);
         END IF;
         IF d.adopted AND NOT bound THEN
             rightful := rolegate_wall.take_in(class, object, s);

@@ -96,14 +96,59 @@ def test_beside_another_account_no_code_runs_as_an_old_owner(legacy):
 
 
 def test_a_right_on_the_server_makes_an_owner_stronger(legacy):
-    powers = {"filer": "EXECUTE ON FUNCTION pg_read_file(text)", "roamer": "CONNECT ON DATABASE template1", "plain": ""}
-    for role, power in powers.items():
-        legacy.role(role)
+    powers = {
+        "filer": "EXECUTE ON FUNCTION pg_read_file(text)",
+        "roamer": "CONNECT ON DATABASE template1",
+        "aloof": "EXECUTE ON FUNCTION pg_read_file(text)",
+        "editor": "UPDATE (proowner) ON pg_proc",
+        "extended": "EXECUTE ON FUNCTION closed",
+        "wrapper": "USAGE ON FOREIGN DATA WRAPPER w",
+        "server": "USAGE ON FOREIGN SERVER s",
+        "writer": "UPDATE ON routines",
+    }
+    harmless = {"plain": "", "reader": "SELECT ON routines", "caller": "EXECUTE ON FUNCTION open"}
+    legacy.script(
+        """CREATE FUNCTION open() RETURNS int RETURN 1; ALTER EXTENSION plpgsql ADD FUNCTION open;
+           CREATE FUNCTION closed() RETURNS int RETURN 1; ALTER EXTENSION plpgsql ADD FUNCTION closed;
+           REVOKE ALL ON FUNCTION closed FROM PUBLIC; CREATE VIEW routines AS SELECT proowner FROM pg_proc;
+           CREATE FOREIGN DATA WRAPPER w; CREATE SERVER s FOREIGN DATA WRAPPER w""",
+        None,
+    )
+    for role, power in (powers | harmless).items():
+        legacy.role(role, "NOINHERIT" if role == "aloof" else "")
         legacy.script(f"CREATE FUNCTION {role}() RETURNS int SECURITY DEFINER RETURN 1", None)
         legacy.script(f"ALTER FUNCTION {role} OWNER TO {{{role}}};" + (power and f"GRANT {power} TO {{{role}}}"), None)
-    plan = legacy.run("adopt", "--dry-run")
+    # Before PostgreSQL 16 no stand-in can take a NOINHERIT role's function, so that is a link.
+    plan = legacy.run("adopt", "--dry-run", status=int(legacy.superuser.info.server_version < 160000))
     legacy.script("DROP OWNED BY {roamer}", None)
-    assert [role for role in powers if f"public.{role}() runs code as its owner" in plan] == ["filer", "roamer"]
+    assert [role for role in powers | harmless if f"public.{role}() runs code as its owner" in plan] == list(powers)
+
+
+def test_code_that_runs_as_an_ordinary_owner_keeps_the_catalog(legacy):
+    if legacy.superuser.execute("SELECT FROM pg_available_extensions WHERE name = 'citext'").rowcount:
+        legacy.script("CREATE EXTENSION citext")
+    legacy.script("""
+        CREATE TABLE p (id int PRIMARY KEY);
+        CREATE FUNCTION look() RETURNS void LANGUAGE sql AS 'SELECT FROM information_schema.columns';
+        CREATE FUNCTION curious() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM look(); RETURN OLD; END';
+        CREATE FUNCTION dull() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM now(); RETURN OLD; END';
+        CREATE TABLE c (id int REFERENCES p ON DELETE CASCADE); CREATE TABLE d (id int REFERENCES p ON DELETE CASCADE);
+        CREATE TRIGGER t BEFORE DELETE ON c FOR EACH ROW EXECUTE FUNCTION curious();
+        CREATE TRIGGER t BEFORE DELETE ON d FOR EACH ROW EXECUTE FUNCTION dull();
+        CREATE MATERIALIZED VIEW sizes AS SELECT pg_relation_size('p');
+        CREATE MATERIALIZED VIEW names AS SELECT format_type(23, NULL);
+        CREATE FUNCTION one() RETURNS int RETURN 1; CREATE MATERIALIZED VIEW ones AS SELECT one(), count(*) FROM p
+    """)
+    legacy.role("aloof", "NOINHERIT")
+    legacy.script("GRANT {aloof} TO {app}; GRANT ALL ON ALL FUNCTIONS IN SCHEMA public TO {app}", None)
+    printed = legacy.run("adopt")
+    kept = {line.split("public.")[1].split()[0] for line in printed.splitlines() if "keeps its upstream owner" in line}
+    assert kept == {"c", "sizes", "names"}
+    direct, proxied = legacy.direct(), legacy.proxied()
+    for connection in (direct, proxied):
+        connection.execute("INSERT INTO p VALUES (1); INSERT INTO c VALUES (1); INSERT INTO d TABLE c; DELETE FROM p")
+    direct.execute("REFRESH MATERIALIZED VIEW sizes; REFRESH MATERIALIZED VIEW names; REFRESH MATERIALIZED VIEW ones")
+    proxied.execute("REFRESH MATERIALIZED VIEW ones; ALTER TABLE d ADD b int")
 
 
 def test_code_goes_on_using_a_shared_schema_and_no_policy_reads_as_a_views_owner(legacy):

@@ -31,7 +31,31 @@ LINKS = {
     ),
 }
 
+SUPERUSERS_LINKS = {
+    """CREATE FUNCTION north.cmp(json, json) RETURNS int RETURN 0;
+       CREATE OPERATOR CLASS north.json_ops DEFAULT FOR TYPE json USING btree AS FUNCTION 1 north.cmp(json, json)""": (
+        "uses function north.cmp(json,json) for type json"
+    ),
+    """CREATE TYPE north.e AS ENUM (); CREATE FUNCTION north.hash(north.e) RETURNS int RETURN 0;
+       CREATE OPERATOR CLASS north.e_ops DEFAULT FOR TYPE north.e USING hash AS FUNCTION 1 north.hash(north.e)""": (
+        "uses function north.hash(north.e) for type north.e"
+    ),
+    """CREATE FUNCTION north.n(json) RETURNS int RETURN 0; CREATE CAST (json AS int) WITH FUNCTION north.n(json)""": (
+        "type json uses function north.n(json)"
+    ),
+    "CREATE TABLE north.packaged (a north.d); ALTER EXTENSION plpgsql ADD TABLE north.packaged": (
+        "table north.packaged uses type north.d"
+    ),
+}
+
 LENDERS = {
+    """CREATE FOREIGN DATA WRAPPER w; CREATE SERVER s FOREIGN DATA WRAPPER w;
+       CREATE FOREIGN TABLE north.far () SERVER s""": "foreign table north.far is a foreign table",
+    "CREATE VIEW north.open AS SELECT proowner FROM pg_proc; GRANT UPDATE (proowner) ON north.open TO PUBLIC": (
+        "view north.open lets PUBLIC write"
+    ),
+    "CREATE VIEW north.locking AS TABLE pg_am FOR UPDATE": "view north.locking locks rows",
+    "CREATE VIEW north.logins AS TABLE pg_shadow": "view north.logins shows a catalog that ordinary roles can't read",
     """CREATE FUNCTION common.audit() RETURNS trigger SECURITY DEFINER SET search_path = pg_catalog, pg_temp
            LANGUAGE plpgsql AS 'BEGIN PERFORM to_jsonb(NEW); RETURN NEW; END';
        CREATE TRIGGER audit AFTER INSERT ON north.orders FOR EACH ROW EXECUTE FUNCTION common.audit()""": (
@@ -72,9 +96,10 @@ def north(legacy):
 
 def test_adopt_refuses_links_and_names_each(legacy):
     legacy.script(SHOPS + ";".join(LINKS))
+    legacy.script(";".join(SUPERUSERS_LINKS), None)
     before = legacy.state()
     printed = adopt(legacy, "north", status=1)
-    assert [words for words in LINKS.values() if words not in printed] == []
+    assert [words for words in (LINKS | SUPERUSERS_LINKS).values() if words not in printed] == []
     assert legacy.state() == before
 
 
