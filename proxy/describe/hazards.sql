@@ -46,7 +46,8 @@ BEGIN
 END $$;
 
 -- When a column gets another type, PostgreSQL parses each expression that uses it again, on the caller's path, and runs it.
-CREATE OR REPLACE FUNCTION rolegate.describe_in_expression(relation oid, wanted name) RETURNS boolean
+-- A sequence of the column's, with all that rests on it, would go with a CASCADE of the new type.
+CREATE OR REPLACE FUNCTION rolegate.describe_in_expression(relation oid, wanted name, sequences boolean) RETURNS boolean
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN EXISTS (
@@ -55,6 +56,7 @@ BEGIN
         WHERE CASE d.classid
             WHEN 'pg_constraint'::regclass THEN (SELECT conbin IS NOT NULL OR contype = 'x' FROM pg_constraint WHERE oid = d.objid)
             WHEN 'pg_class'::regclass THEN (SELECT coalesce(indexprs, indpred) IS NOT NULL FROM pg_index WHERE indexrelid = d.objid)
+                OR sequences AND EXISTS (SELECT FROM pg_sequence WHERE seqrelid = d.objid)
             WHEN 'pg_statistic_ext'::regclass THEN (SELECT stxexprs IS NOT NULL FROM pg_statistic_ext WHERE oid = d.objid) END);
 END $$;
 
@@ -63,8 +65,9 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate.describe_named_code(account bigint, kind text, wanted name, namespaces oid[], target oid)
 RETURNS SETOF jsonb LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    IF kind = 'column' THEN
-        RETURN QUERY SELECT jsonb_build_object('type', 'TABLE', 'name', wanted) WHERE rolegate.describe_in_expression(target, wanted);
+    IF kind IN ('column', 'column with a sequence') THEN
+        RETURN QUERY SELECT jsonb_build_object('type', 'TABLE', 'name', wanted)
+        WHERE rolegate.describe_in_expression(target, wanted, kind <> 'column');
         RETURN;
     END IF;
     RETURN QUERY

@@ -81,6 +81,8 @@ class Wording:
             self._services.recorder.limit_reached(self._identity.actor.account.name, Limit.LOCK_TABLE)
         if pending.outline and Effect.SWEEPS in pending.outline.effects and fields.get(b"V") == b"WARNING":
             return b""
+        if pending.outline and pending.outline.blind and fields.get(b"C", b"").startswith(b"23"):
+            fields.pop(b"D", None)
         if pending.exchange and pending.exchange.audience is not Audience.CLIENT:
             fields = {code: value for code, value in fields.items() if code not in _OWN_STATEMENT_FIELDS}
         if pending.outline and frame[0] == backend.ERROR and fields.get(b"C") == INSUFFICIENT_PRIVILEGE.encode():

@@ -126,7 +126,12 @@ def _code_names(key: str, part: Node) -> list[Lookup]:
     if key in _COMPARING:
         names += [_code("operator", Lookup(Space.OPERATOR, name)) for name in _COMPARISONS]
     if part.get("subtype") == "AT_AlterColumnType":
-        names.append(_code("column", Lookup(Space.MEMBER, part["name"])))
+        column = part["def"]["ColumnDef"]
+        built_in = (
+            named(Space.TYPE, strings(column["typeName"]["names"])).schema == "pg_catalog"
+            and "collClause" not in column
+        )
+        names.append(_code("column" if built_in else "column with a sequence", Lookup(Space.MEMBER, part["name"])))
     if "opclass" in part:
         names.append(_code("operator class", named(Space.MEMBER, strings(part["opclass"]))))
     return names + [_code("function", lookup) for lookup in _calls(key, part)]

@@ -39,7 +39,7 @@ def _obstacle(ledger: Ledger, form: Borrowing | None, targets: set[int]) -> str 
 
 def _reason(found: CatalogObject) -> str:
     if found.type is ObjectType.TABLE:
-        return f"the checks or indexes that compute with column {found.name} would be parsed and run again"
+        return f"a check, a computed index or a sequence rests on column {found.name}"
     if found.type is ObjectType.TYPE:
         return f"a role that doesn't control the table could add code to {found.name}"
     return f"it could run function {found.name}" if found.name else "it could run a function"

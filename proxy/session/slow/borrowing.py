@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.objects import Known
+from policy.privileges import Privilege
 from policy.sql import Effect
 from proxy.parsing.qualification import qualified
 from proxy.session.judge.plan import Plan
@@ -40,7 +41,10 @@ class Borrowing(Stage):
             plan, known = await self._judge_afresh(plan)
             translation = qualified(part, known) if plan.borrows else part.translation
             text = translation.text.encode(self._identity.codec)
-            outline = replace(plan.outline, parts=[replace(part, translation=translation)], translated=True)
+            blind = all(need.privilege is not Privilege.SELECT for need in plan.resolutions[0].demands.needs)
+            outline = replace(
+                plan.outline, parts=[replace(part, translation=translation)], translated=True, blind=blind
+            )
             settings = {"search_path": _SAFE_PATH} if form.maintenance else {}
             async with self._elevated(plan, settings, local) if plan.borrows else nullcontext():
                 await self._link.rebind(portal, text)

@@ -85,18 +85,20 @@ BEGIN
     THEN
         RETURN;
     END IF;
-    -- An owner's CASCADE would then drop the view.
+    -- Their owners could drop the view with a CASCADE, and make it run their code.
     FOR tie IN
-        SELECT f.* FROM rolegate_wall.foundations(object) f
-        WHERE CASE f.used_class
-            WHEN 'pg_namespace'::regclass THEN EXISTS (
-                SELECT FROM rolegate.schema s JOIN pg_namespace n ON n.nspname = s.upstream
-                WHERE n.oid = f.used AND n.nspname <> rolegate_wall.schema_of(class, object)
-                  AND rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_role(s.owner_id, s.database_id)))
-            ELSE rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_of(f.used_class, f.used)) END
+        SELECT f.* FROM rolegate_wall.foundations(object) f, LATERAL (
+            SELECT p.id FROM rolegate.principal p WHERE p.upstream = rolegate_wall.owner_of(f.used_class, f.used)
+                AND f.used_class <> 'pg_namespace'::regclass AND NOT rolegate_wall.in_extension(f.used_class, f.used)
+            UNION ALL
+            SELECT s.owner_id FROM rolegate.schema s JOIN pg_namespace n ON n.nspname = s.upstream
+            WHERE (n.tableoid, n.oid) = (f.used_class, f.used) AND NOT s.read_only
+              AND n.nspname <> rolegate_wall.schema_of(class, object)) AS holder (id)
+        WHERE rolegate_wall.has_rights_of(rolegate_wall.upstream_role(holder.id), rolegate_wall.owner_of(class, object)) IS NOT TRUE
     LOOP
         PERFORM rolegate_wall.refuse(
-            format('another role''s view can''t be made to rest on your own %s', pg_describe_object(tie.used_class, tie.used, 0)),
+            format('another role''s view can''t be made to rest on %s, whose owner doesn''t control the view',
+                   pg_describe_object(tie.used_class, tie.used, 0)),
             'This takes control of the view: its ownership, or ALL on its database.');
     END LOOP;
 END $$;

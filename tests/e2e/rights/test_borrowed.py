@@ -144,7 +144,7 @@ def test_a_column_that_an_expression_uses_gets_no_new_type(fitter, use):
     with fitter.transaction(force_rollback=True):
         fitter.execute(use)
         fitter.execute("ALTER TABLE t ADD b int UNIQUE DEFAULT 1; ALTER TABLE t ALTER b TYPE bigint")
-        with denied("column a would be parsed and run again"):
+        with denied("rests on column a"):
             fitter.execute("ALTER TABLE t ALTER a TYPE bigint")
 
 
@@ -184,6 +184,29 @@ def test_a_foreign_key_converts_no_type_of_another_database(tenant):
     other.execute("CREATE TABLE same (e e REFERENCES shop.public.t (e), id bigint REFERENCES shop.public.t)")
     with refused_upstream("foreign key", sqlstate="0A000"):
         other.execute("CREATE TABLE converted (e e REFERENCES shop.public.t)")
+
+
+def test_a_column_with_a_sequence_gets_only_a_built_in_type(fitter):
+    with fitter.transaction(force_rollback=True):
+        fitter.execute("CREATE TYPE own AS ENUM (); ALTER TABLE t ADD n serial; ALTER TABLE t ALTER n TYPE bigint")
+        with denied("rests on column n"):
+            fitter.execute("ALTER TABLE t ALTER n DROP DEFAULT, ALTER n TYPE own USING NULL")
+
+
+def test_anothers_view_rests_on_nothing_of_a_role_that_does_not_control_it(shop, fitter):
+    shop.admin.execute("CREATE ROLE third; CREATE TABLE parked (id int); GRANT SELECT ON TABLE parked TO fitters")
+    shop.admin.execute("GRANT OWNERSHIP ON TABLE parked TO third")
+    with refused_upstream("control of the view"):
+        fitter.execute("CREATE OR REPLACE VIEW v AS SELECT count(id)::int AS id FROM parked")
+
+
+def test_a_rebuilt_index_quotes_no_key_to_one_who_may_not_read_it(shop, fitter):
+    shop.admin.execute("CREATE TABLE dup AS VALUES ('swordfish'), ('swordfish'); GRANT INDEX ON TABLE dup TO fitters")
+    with refused_upstream("swordfish", sqlstate="23505"):
+        shop.admin.execute("CREATE UNIQUE INDEX CONCURRENTLY once ON dup (column1)")
+    with refused_upstream(sqlstate="23505") as caught:
+        fitter.execute("REINDEX INDEX once")
+    assert caught.value.diag.message_detail is None
 
 
 def test_a_column_that_others_may_rest_on_gets_no_new_expression(fitter):
