@@ -10,7 +10,7 @@ from proxy.session.memory import Charge
 from proxy.session.prepared import CONFIRMED, Prepared, Statements
 from proxy.session.relay.pending import CONTINUATION, DESCRIBED, DESCRIPTION, Pending
 from proxy.session.relay.replies import Replies
-from proxy.session.transaction import Transaction
+from proxy.session.transaction import SYNCED, Transaction
 from proxy.wire import frontend
 from proxy.wire.frontend import read_bind, read_execute, read_parse, read_query, read_target
 
@@ -28,8 +28,8 @@ class FastPath:
 
     def query(self, frame: bytes) -> bool:
         text, context = read_query(frame), self._transaction.fast
-        plan = None if context is None else self._judge.at_once(text, context)
-        if plan is None or not (plan.plain or self._transaction.takes_whole(plan)):
+        plan = context and self._transaction.pipeline is SYNCED and self._judge.at_once(text, context)
+        if not plan or not (plan.plain or self._transaction.takes_whole(plan)):
             return False
         if plan.transactional:
             self._statements.synced()  # A Query may have ended the last transaction.

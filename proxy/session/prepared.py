@@ -117,7 +117,8 @@ class Statements:
             await self._link.close(frontend.STATEMENT, b"")
 
     def binding(self, portal: bytes, plan: Plan) -> Pending:
-        ends = pending.BOUND_FOR_LATER if plan.borrows else pending.BOUND
+        form = plan.parts[0].statement.borrowing if plan.borrows else None
+        ends = pending.BOUND_FOR_LATER if form and form.standalone else pending.BOUND
         self._last_bind = portal, (bound := partial(self._bound, portal))
         return Pending(ends, bound, plan.outline)
 

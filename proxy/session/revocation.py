@@ -4,9 +4,11 @@ PostgreSQL checks rights against caches that it updates only when it takes a new
 that was opened, and keeps plans that were made on the old ones.
 """
 
+from policy.errors import SqlError
 from policy.model import Account
 from policy.privileges import IN_SCHEMA, ObjectType, Privilege
 from policy.revocation import narrows, takes_away
+from policy.rights import held_roles
 from proxy.session.identity import Identity
 from proxy.session.judge.lookups import Lookups
 from proxy.session.relay.link import OWN_NAME, Link, Own
@@ -37,6 +39,10 @@ class Revocation:
         account, in_force = self._identity.actor.account, self._identity.in_force
         earlier = set(self._earlier)
         wider = [each for each in earlier if narrows(each, account)]
+        user = self._identity.actor.user
+        if self._transaction.implicit and any(held_roles(each, user) - held_roles(account, user) for each in wider):
+            # Before PostgreSQL 18, a ROLLBACK in DO or CALL would bring back the role with which the pipeline began.
+            raise SqlError("40001", "one of your roles was revoked during this pipeline", hint="Run it again.")
         with self._transaction.catching_up():
             if wider or self._transaction.open:
                 rows = await self._link.ask(_CURSORS, *[Own(b"DISCARD PLANS")] * bool(wider))

@@ -132,6 +132,11 @@ class Transaction:
         return self.in_block or self.pipeline is Pipeline.WORKING
 
     @property
+    def implicit(self) -> bool:
+        """A pipeline has work that no BEGIN covers. PostgreSQL 18 would leave it in limbo after a Query."""
+        return self.pipeline is Pipeline.WORKING and not self.in_block
+
+    @property
     def status(self) -> int:
         """As ReadyForQuery gives it."""
         return backend.FAILED if self.failed else backend.IN_BLOCK if self.in_block else backend.IDLE
@@ -162,13 +167,13 @@ class Transaction:
 
     def takes_whole(self, plan: "Plan") -> bool:
         """Whether a Query can be sent as it is, with nothing for the proxy to do between or after its statements."""
-        if plan.awaited or plan.separable or self.changes:
+        if plan.awaited or plan.separable or self.changes or self.implicit:
             return False
         return len(plan.parts) < 2 or not (self.failed or self.behind or (plan.transactional and self.dirty))
 
     def sent(self, event: Event) -> None:
         pipeline = PIPELINES[self.pipeline].get(event)
-        if pipeline is None:
+        if pipeline is None or (self.pipeline is not SYNCED and event is Event.QUERY and self.implicit):
             raise Illegal(f"{event} while {self.pipeline}")
         if pipeline is SYNCED and event is not _PREPARE:
             if (self.dirty or self.changes or self.phase is not _NORMAL) and not self.in_block:

@@ -68,7 +68,8 @@ class SlowPath(Stage):
         if oid not in builtins.large_object_functions:
             error = SqlError(INSUFFICIENT_PRIVILEGE, "permission denied: a FunctionCall may only use large objects")
             raise self._judge.refusal(error, _FUNCTION_CALL, "")
-        self._check_no_changes_outside_block("a FunctionCall")
+        if self._transaction.implicit:
+            raise SqlError("0A000", "a FunctionCall can't end a pipeline; send Sync first")
         if actor.account.databases[actor.database].placement is Placement.SHARED:
             frame = frame[:5] + builtins.function_call_map.get(oid, oid).to_bytes(4) + frame[9:]
         await self._gate.send(frame, Pending(QUERIED))

@@ -66,8 +66,9 @@ class Extended(Stage):
             going_on = own.prepared.plan.executed if own and own.prepared.plan else CONTINUATION
             return await self._gate.send(frame, going_on)
         plan = await self._plan(prepared)
-        if any(part.statement.command in ("DO", "CALL") for part in plan.parts):
-            self._check_no_changes_outside_block("DO or CALL")
+        may_end = self._transaction.implicit and any(part.statement.command in ("DO", "CALL") for part in plan.parts)
+        if may_end and self._transaction.changes:
+            raise SqlError(FEATURE_NOT_SUPPORTED, "DO or CALL can't follow a change of policy in one pipeline")
         # Until the gate has let it run, the portal must not pass for one that goes on.
         if plan.awaited or (self._transaction.changes and plan.transactional):
             self._link.replies.write(

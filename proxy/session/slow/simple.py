@@ -67,14 +67,14 @@ class Simple(Stage):
     async def _one(self, verdict: Plan | Administrative, text: bytes, begin: Begin, *, alone: bool) -> bytes:
         transaction = self._transaction
         if isinstance(verdict, Administrative):
-            if transaction.changes or not alone or isinstance(verdict.statement, Change):
+            if transaction.implicit or not alone or isinstance(verdict.statement, Change):
                 await begin()
             rows, statement = await Administration(self._session).run(verdict), verdict.statement
             if described := columns(statement):
                 data = (backend.data_row(row, (), self._identity.codec) for row in rows)
                 self._link.replies.write(backend.row_description(described) + b"".join(data))
             return backend.command_complete(statement.tag)
-        if transaction.changes or not (alone or verdict.transactional):
+        if transaction.implicit or not (alone or verdict.transactional):
             await begin()
         muted = self._within_hidden(verdict) if transaction.hidden and verdict.transactional else None
         return await Runner(self._session).run(*verdict.query(text), verdict, OWN_NAME, muted)

@@ -44,15 +44,20 @@ class Claims:
     @asynccontextmanager
     async def hold(self, names: Sequence[str], outboxes: Sequence[str] | None) -> AsyncIterator[Claim]:
         """Wait for the names, in order of arrival. `outboxes` is None for a claim on the wall."""
-        async with AsyncExitStack() as stack:
-            # Only the first of this process's waiters asks PostgreSQL.
+        async with AsyncExitStack() as stack, AsyncExitStack() as waiting:
+            # Only the first of this process's waiters asks PostgreSQL. It needn't while the holder is here too, unless
+            # that is a client's commit, which tenant code can make as slow as it likes.
             for name in sorted(set(names)):
-                await stack.enter_async_context(self._turns.setdefault(name, asyncio.Lock()))
+                await waiting.enter_async_context(self._turns.setdefault(f"after {name}", asyncio.Lock()))
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(None if outboxes is None else _HEARTBEAT):
+                        await stack.enter_async_context(self._turns.setdefault(name, asyncio.Lock()))
             claim = Claim()
             heartbeat = asyncio.create_task(self._keep_alive(claim))
             self._held.add(claim)
             try:
                 await self._wait_for_turn(claim, names, outboxes)
+                await waiting.aclose()
                 yield claim
             finally:
                 heartbeat.cancel()

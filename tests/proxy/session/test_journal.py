@@ -1,10 +1,13 @@
 """Policy changes as a part of the client's transaction."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import psycopg
 import pytest
 
 from tests.support import wire as w
 from tests.support.refusals import denied
+from tests.support.waiting import eventually
 
 
 def roles(tenant):
@@ -108,3 +111,24 @@ def test_an_admin_who_drops_their_own_user_hears_that_it_worked(shop, wire):
     client = wire("deputy")
     assert w.types(client.ask("DROP USER deputy")) == "CZ"
     assert w.sqlstates(client.until_closed()) == ["57P01"]
+
+
+def test_a_change_is_kept_after_a_query_that_no_sync_parted_from_a_pipeline(shop, ann, wire):
+    client = wire()
+    client.send(w.run("SELECT 1"), w.query("SELECT 2"))
+    client.until()
+    client.send(w.run("REVOKE SELECT ON TABLE orders FROM reader"), w.SYNC)
+    assert client.until()[-1] == (b"Z", b"I")
+    with denied("SELECT"):
+        ann.execute("TABLE orders")
+
+
+def test_a_slow_commit_of_a_users_own_change_does_not_hold_up_their_locking(shop):
+    shop.user("ann")
+    worker = shop.gate.worker_of(shop.admin)
+    with shop.gate.connect_to(worker, shop.login("ann"), shop.password, "shop") as ann, ThreadPoolExecutor() as pool:
+        ann.execute("BEGIN; DECLARE h CURSOR WITH HOLD FOR SELECT pg_sleep(50)::text; ALTER USER ann IDENTIFIED BY 'x'")
+        commit = pool.submit(ann.execute, "COMMIT")
+        eventually(lambda: shop.admin.execute("SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep'").rowcount)
+        shop.admin.execute("ALTER USER ann LOCK")
+        assert commit.exception() is not None

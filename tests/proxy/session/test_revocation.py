@@ -75,15 +75,27 @@ def test_a_grant_reaches_a_function_in_an_open_transaction(shop, ann):
 
 
 def test_a_deferred_trigger_stops(shop, wire):
-    for start, end in ((w.query("BEGIN"), w.query("COMMIT")), (b"", w.SYNC)):
+    for start, end in ((w.query("BEGIN"), w.query("COMMIT")), (b"", w.SYNC), (b"", w.query("SHOW timezone") + w.SYNC)):
         shop.admin.execute(GRANTS)
         client = wire("ann")
         client.send(start, w.run("INSERT INTO queue SELECT total()"), w.FLUSH)
         for _ in range(1 + bool(start)):
             client.until(b"C")
         shop.admin.execute(NO_READING)
-        client.send(end)
-        assert w.sqlstates(client.until()) == ["42501"]
+        client.send(end, w.SYNC)
+        assert w.sqlstates(client.until() + client.until() + (client.until() if b"SHOW" in end else [])) == ["42501"]
+
+
+def test_a_rollback_in_procedural_code_brings_no_revoked_role_back(shop, wire):
+    shop.admin.execute("GRANT stranger TO ann")
+    client = wire("ann")
+    client.ask("SET ROLE stranger")
+    client.send(w.run("SELECT 1"), w.FLUSH)
+    client.until(b"C")
+    shop.admin.execute("REVOKE stranger FROM ann")
+    client.send(w.run("DO $$BEGIN ROLLBACK; EXECUTE 'TABLE orders'; END$$"), w.SYNC)
+    assert w.sqlstates(client.until()) == ["40001"]
+    assert client.value("SELECT current_role") == "public"
 
 
 def test_an_old_snapshot_keeps_no_right_to_create(shop, ann):
