@@ -132,6 +132,21 @@ def shifted(error: SqlError, offset: int) -> SqlError:
     return error
 
 
+def undecodable(rest: bytes, encoding: str) -> SqlError:
+    """In PostgreSQL's words. For UTF-8 it shows as many bytes as the first one announces."""
+    announced = 8 - (rest[0] ^ 0xFF).bit_length()
+    shown = rest[: announced if encoding == "UTF8" and 2 <= announced <= 4 else 1]
+    found = " ".join(f"0x{byte:02x}" for byte in shown)
+    return SqlError("22021", f'invalid byte sequence for encoding "{encoding}": {found}')
+
+
+def parts_of(compiled: Compiled | None) -> tuple[Sql, ...] | None:
+    """Its statements for PostgreSQL, if they can be judged together."""
+    if isinstance(compiled, Sql):
+        return (compiled,)
+    return compiled.together if isinstance(compiled, Script) else None
+
+
 def _reads_literals(value: str, names: NameMap, catalog: Catalog) -> bool:
     try:
         row = compile_in_full(f"INSERT INTO t VALUES ({value})", names, catalog)

@@ -11,7 +11,7 @@ from policy.objects import Catalog
 from policy.sql import Effect
 from proxy.monitor import Limit
 from proxy.names import client_channel, row_to_client, to_client
-from proxy.parsing.compiler import Script, Sql
+from proxy.parsing.compiler import Sql, parts_of
 from proxy.parsing.pool import INLINE_BYTES
 from proxy.session.identity import Identity
 from proxy.session.judge.judge import Judge
@@ -136,8 +136,6 @@ class Wording:
                 context = self._identity.current_context()
                 text = source.decode(self._identity.codec)
                 compiled = self._services.parsers.compile_at_once(text, context.names, Catalog(context.known))
-                if isinstance(compiled, Sql):
-                    return (compiled,)
-                if isinstance(compiled, Script) and compiled.together:
-                    return compiled.together
+                if parts := parts_of(compiled):
+                    return parts
         return tuple(outline.parts) if outline else ()

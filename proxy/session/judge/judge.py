@@ -16,7 +16,7 @@ from policy.sql.shape import shape
 from policy.sql.stencil import MASK, cut
 from proxy.monitor import Limit
 from proxy.names import NameMap
-from proxy.parsing.compiler import Administrative, Compiled, Script, Sql
+from proxy.parsing.compiler import Administrative, Compiled, Script, Sql, parts_of, undecodable
 from proxy.parsing.pool import INLINE_BYTES
 from proxy.session.identity import Identity
 from proxy.session.judge.cache import ENTRY_BYTES, LARGEST_TEXT, Context
@@ -103,7 +103,7 @@ class Judge:
         catalog = Catalog(context.known)
         try:
             compiled = self._services.parsers.compile_at_once(text.decode(self._identity.codec), context.names, catalog)
-            parts = _parts(compiled)
+            parts = parts_of(compiled)
         except (SqlError, UnicodeError):
             return None
         if parts is None or catalog.missing or (plan := self.again_at_once(parts, context)) is None:
@@ -133,7 +133,7 @@ class Judge:
             raise self.refusal(error, _UNCLASSIFIED, source) from None
         if isinstance(compiled, Administrative):
             return compiled
-        parts = _parts(compiled)
+        parts = parts_of(compiled)
         if isinstance(compiled, Script) and len(compiled.pieces) > 1:
             # Statements that follow a refused one must not keep those before it from running.
             try:
@@ -232,7 +232,7 @@ class Judge:
         try:
             return text.decode(self._identity.codec)
         except UnicodeDecodeError as error:
-            raise _undecodable(text[error.start :], self._identity.encoding) from None
+            raise undecodable(text[error.start :], self._identity.encoding) from None
 
     def _plan(
         self, parts: Sequence[Sql], resolutions: Sequence[Resolution], decisions: Sequence[Decision], context: Context
@@ -258,17 +258,3 @@ class Judge:
         else:
             context.texts[text] = plan
         self._services.caches.charge(context.actor.account.id, ENTRY_BYTES + 6 * len(text))
-
-
-def _undecodable(rest: bytes, encoding: str) -> SqlError:
-    """In PostgreSQL's words. For UTF-8 it shows as many bytes as the first one announces."""
-    announced = 8 - (rest[0] ^ 0xFF).bit_length()
-    shown = rest[: announced if encoding == "UTF8" and 2 <= announced <= 4 else 1]
-    found = " ".join(f"0x{byte:02x}" for byte in shown)
-    return SqlError("22021", f'invalid byte sequence for encoding "{encoding}": {found}')
-
-
-def _parts(compiled: Compiled | None) -> Sequence[Sql] | None:
-    if isinstance(compiled, Sql):
-        return (compiled,)
-    return compiled.together if isinstance(compiled, Script) else None
