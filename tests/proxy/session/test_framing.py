@@ -27,7 +27,7 @@ READERS = {
     "describe": frontend.read_target,
     "close": frontend.read_target,
     "sync": len,
-    "run": frontend.read_bind,
+    "run": lambda frames: frontend.read_result_formats(frames[: frontend.read_header(frames)[1] + 1]),
 }
 VALID = [w.query("SELECT 1"), w.parse("SELECT $1", "s", [23]), w.bind(b"1", None), w.execute(), w.close(b"S"), w.SYNC]
 VALID += [w.run("SELECT 1") + w.SYNC, w.bind() + w.execute() + w.SYNC]
