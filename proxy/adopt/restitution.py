@@ -74,7 +74,7 @@ async def check_dropping(store: Store, accounts: Iterable[str]) -> None:
 async def _check_code(store: Store, account: int, upstream: str, accept: bool, report: Callable[[str], None]) -> None:
     if not (code := await _unaccepted_code(store, account, upstream)):
         return
-    report("Written or changed through the proxy, and would then run with more rights than its author had:")
+    report("These would let a tenant's code run with more rights than its author had:")
     for line in code:
         report(f"  {line}")
     if not accept:

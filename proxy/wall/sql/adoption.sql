@@ -60,12 +60,14 @@ LANGUAGE sql STABLE AS $$
                                     AND rolegate_wall.outranks(pg_get_userbyid(s.role), d.id))))
 $$;
 
--- EXPLAIN ANALYZE can make a materialized view with no event trigger. Whatever else is ours has a record of its origin.
+-- EXPLAIN ANALYZE can make a materialized view with no event trigger, also as an old owner. Whatever else is in an
+-- adopted schema has a record of its origin.
 CREATE FUNCTION rolegate_wall.is_unrecorded(class oid, object oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN class = 'pg_class'::regclass AND EXISTS (
-        SELECT FROM pg_class WHERE oid = object AND relkind = 'm' AND rolegate_wall.is_ours(pg_get_userbyid(relowner))
-        AND NOT EXISTS (SELECT FROM rolegate.object known WHERE relation = object::regclass AND original_owner IS NOT NULL
+        SELECT FROM pg_class WHERE oid = object AND relkind = 'm'
+        AND NOT EXISTS (SELECT FROM rolegate.object known WHERE relation = object::regclass
+                            AND (original_owner IS NOT NULL OR NOT rolegate_wall.is_ours(pg_get_userbyid(relowner)))
                         UNION ALL SELECT FROM rolegate.authored WHERE relation = object::regclass));
 END $$;
 
@@ -112,6 +114,16 @@ BEGIN
     END IF;
 END $$;
 
+-- The checks in an adopted database rest on which schemas, owners and grants there are now. An old snapshot hides that.
+CREATE FUNCTION rolegate_wall.check_isolation() RETURNS void LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable')
+       AND EXISTS (SELECT FROM rolegate.database WHERE adopted AND upstream = current_database()) THEN
+        RAISE feature_not_supported USING MESSAGE = 'DDL in an adopted database can''t run at this isolation level',
+            HINT = 'Use READ COMMITTED.';
+    END IF;
+END $$;
+
 -- A command may attach nothing of the account's to a stronger owner's table, which would run it as that owner.
 CREATE FUNCTION rolegate_wall.check_old_owners(tag text, owner name, d rolegate.database) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -128,11 +140,8 @@ BEGIN
     LOOP
         referee := rolegate_wall.owner_of('pg_class'::regclass, key.confrelid);
         CONTINUE WHEN rolegate_wall.stewards_for(d.account_id, referee) OR rolegate_wall.schema_of(key.tableoid, key.oid) <> ALL (own);
-        PERFORM rolegate_wall.check_current(ended_by) FROM rolegate_wall.key_columns(key);
-        IF EXISTS (SELECT FROM rolegate_wall.key_columns(key) WHERE type IS NULL) THEN
-            RAISE serialization_failure USING MESSAGE = 'could not serialize access due to concurrent DDL';
-        ELSIF EXISTS (SELECT FROM rolegate_wall.key_columns(key) WHERE rolegate_wall.is_own('pg_type'::regclass, type, own))
-              AND rolegate_wall.is_stronger(referee, own) THEN
+        IF EXISTS (SELECT FROM rolegate_wall.key_columns(key) WHERE rolegate_wall.is_own('pg_type'::regclass, type, own))
+           AND rolegate_wall.is_stronger(referee, own) THEN
             PERFORM rolegate_wall.refuse(
                 format('a foreign key to %s can''t use a type of the account''s', key.confrelid::regclass),
                 'A cast would run as that table''s owner, who has rights beyond the account''s. Use a built-in type.');
@@ -368,6 +377,7 @@ DECLARE
     d rolegate.database;
     n pg_catalog.pg_namespace;
     original pg_catalog.name;
+    is_new boolean;
 BEGIN
     SELECT * INTO d FROM rolegate.database known WHERE id = database;
     SELECT * INTO STRICT n FROM pg_namespace WHERE nspname = schema;
@@ -377,8 +387,9 @@ BEGIN
     VALUES (schema, d.id, schema, d.admin_id, shared, original,
             coalesce((SELECT bool_and(had_acl) FROM rolegate.schema known WHERE upstream = schema), n.nspacl IS NOT NULL))
     ON CONFLICT DO NOTHING;
+    is_new := FOUND;
     -- Everything is recorded in this transaction, before any convergence can add to its ACL.
-    PERFORM rolegate_wall.register(class, object), rolegate_wall.note_original(class, object)
+    PERFORM rolegate_wall.register(class, object, is_new), rolegate_wall.note_original(class, object)
     FROM rolegate_wall.contents(n.oid);
     IF NOT shared AND NOT rolegate_wall.is_ours(original) THEN
         EXECUTE format(CASE WHEN rolegate_wall.can_inherit(original) THEN 'ALTER SCHEMA %I OWNER TO %I'

@@ -16,8 +16,9 @@ CREATE FUNCTION rolegate_wall.is_open_built_in(class oid, object oid, attribute 
 $$;
 
 -- What a view or a table's rules use with an old owner's rights, and is not the account's. This reads the trees, as
--- PostgreSQL records no dependency on its own catalogs.
-CREATE FUNCTION rolegate_wall.exposed_by(relation oid, own name[]) RETURNS SETOF oid LANGUAGE plpgsql STABLE AS $$
+-- PostgreSQL records no dependency on its own catalogs. The relations in `leaving` are about to go back to old owners.
+CREATE FUNCTION rolegate_wall.exposed_by(relation oid, own name[], leaving oid[] DEFAULT '{}') RETURNS SETOF oid
+LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN QUERY
     WITH RECURSIVE named (id) AS (
@@ -26,7 +27,7 @@ BEGIN
         SELECT entry[1]::oid
         FROM named JOIN pg_class c ON c.oid = id JOIN pg_rewrite w ON w.ev_class = id,
              regexp_matches(concat(w.ev_qual, w.ev_action), ':relid ([1-9][0-9]*) ', 'g') AS entry
-        WHERE id >= 16384 AND NOT starts_with(pg_get_userbyid(c.relowner), rolegate_wall.prefix() || '_')
+        WHERE id >= 16384 AND (id = ANY (leaving) OR NOT starts_with(pg_get_userbyid(c.relowner), rolegate_wall.prefix() || '_'))
     )
     SELECT id FROM named WHERE id <> relation AND NOT rolegate_wall.is_own('pg_class'::regclass, id, own);
 END $$;
@@ -60,6 +61,33 @@ BEGIN
         WHEN 'pg_class'::regclass THEN has_table_privilege('public', held.objid, 'SELECT')
             AND NOT rolegate_wall.may_write(role, held.objid) END AND held.deptype <> 'o', false);
 END $$;
+
+-- What pg_database_owner owns or was granted. pg_shdepend has no rows for a predefined role, so these stand for them.
+CREATE FUNCTION rolegate_wall.held_by_database_owner() RETURNS SETOF pg_shdepend LANGUAGE sql STABLE AS $$
+    SELECT 0::oid, class, object, attribute, 'pg_authid'::regclass::oid, role, CASE owner WHEN role THEN 'o' ELSE 'a' END::"char"
+    FROM (SELECT tableoid, oid, 0, relowner, relacl FROM pg_class
+          UNION ALL SELECT 'pg_class'::regclass, attrelid, attnum, NULL, attacl FROM pg_attribute
+                    WHERE attacl IS NOT NULL AND NOT attisdropped
+          UNION ALL SELECT tableoid, oid, 0, proowner, proacl FROM pg_proc
+          UNION ALL SELECT tableoid, oid, 0, typowner, typacl FROM pg_type
+          UNION ALL SELECT tableoid, oid, 0, nspowner, nspacl FROM pg_namespace
+          UNION ALL SELECT tableoid, oid, 0, lanowner, lanacl FROM pg_language
+          UNION ALL SELECT tableoid, oid, 0, fdwowner, fdwacl FROM pg_foreign_data_wrapper
+          UNION ALL SELECT tableoid, oid, 0, srvowner, srvacl FROM pg_foreign_server
+          UNION ALL SELECT tableoid, oid, 0, datdba, datacl FROM pg_database WHERE datname <> current_database()
+          UNION ALL SELECT tableoid, oid, 0, NULL, paracl FROM pg_parameter_acl
+          UNION ALL SELECT tableoid, oid, 0, collowner, NULL FROM pg_collation
+          UNION ALL SELECT tableoid, oid, 0, conowner, NULL FROM pg_conversion
+          UNION ALL SELECT tableoid, oid, 0, oprowner, NULL FROM pg_operator
+          UNION ALL SELECT tableoid, oid, 0, opcowner, NULL FROM pg_opclass
+          UNION ALL SELECT tableoid, oid, 0, opfowner, NULL FROM pg_opfamily
+          UNION ALL SELECT tableoid, oid, 0, stxowner, NULL FROM pg_statistic_ext
+          UNION ALL SELECT tableoid, oid, 0, cfgowner, NULL FROM pg_ts_config
+          UNION ALL SELECT tableoid, oid, 0, dictowner, NULL FROM pg_ts_dict
+          UNION ALL SELECT tableoid, oid, 0, pubowner, NULL FROM pg_publication
+         ) AS o (class, object, attribute, owner, acl), (SELECT 'pg_database_owner'::regrole::oid) AS r (role)
+    WHERE owner = role OR acl IS NOT NULL AND role IN (SELECT grantee FROM aclexplode(acl))
+$$;
 
 -- Whether an old role may do more than the account may. Each does unless the account has the whole database, as each can
 -- read the catalog.
@@ -98,7 +126,10 @@ BEGIN
                    WHEN 0 THEN d.classid <> 'pg_tablespace'::regclass AND (d.classid, d.objid) <> ('pg_database'::regclass, here)
                    -- The seal of another adopted database may have granted it built-ins.
                    ELSE d.objid >= 16384 OR r.rolinherit END
-               OFFSET 0));
+               OFFSET 0))
+        OR pg_has_role(subject, 'pg_database_owner', 'MEMBER') AND EXISTS (
+            SELECT FROM (SELECT d FROM rolegate_wall.held_by_database_owner() d OFFSET 0) AS held (entry)
+            WHERE NOT rolegate_wall.is_harmless(entry, own));
 END $$;
 
 -- Each object that uses one on another side of the seal, where that lets rows or code cross.
@@ -161,8 +192,8 @@ LANGUAGE sql STABLE AS $$
 $$;
 
 -- The columns at both ends of a foreign key. PostgreSQL casts between them as the owner of the table referred to.
-CREATE FUNCTION rolegate_wall.key_columns(key pg_constraint) RETURNS TABLE (type oid, ended_by xid) LANGUAGE sql STABLE AS $$
-    SELECT a.atttypid, a.xmax
+CREATE FUNCTION rolegate_wall.key_columns(key pg_constraint) RETURNS TABLE (type oid) LANGUAGE sql STABLE AS $$
+    SELECT a.atttypid
     FROM (SELECT key.conrelid, unnest(key.conkey) UNION ALL SELECT key.confrelid, unnest(key.confkey)) AS part (attrelid, attnum)
     LEFT JOIN pg_attribute a USING (attrelid, attnum)
 $$;
@@ -200,14 +231,47 @@ CREATE FUNCTION rolegate_wall.overpowered(own name[]) RETURNS TABLE (class oid, 
                     OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = object AND NOT tgisinternal) END
 $$;
 
--- Whatever runs code as a stronger role, and is not the account's to take. Such code can use the account's objects by name,
--- and so come to run the account's code, so none is ruled out as unreachable. The operator may accept these.
-CREATE FUNCTION rolegate_wall.lenders(own name[]) RETURNS SETOF text
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+-- Whether a table or a domain has an expression, which may cast. A table's defaults, rules and triggers count for writes.
+CREATE FUNCTION rolegate_wall.holds_expression(class oid, object oid, written boolean) RETURNS boolean LANGUAGE sql STABLE AS $$
+    SELECT CASE class WHEN 'pg_type'::regclass THEN EXISTS (
+        SELECT FROM pg_constraint WHERE contypid = object AND conbin IS NOT NULL
+        UNION ALL SELECT FROM pg_type WHERE oid = object AND typdefaultbin IS NOT NULL)
+    WHEN 'pg_class'::regclass THEN EXISTS (
+        SELECT FROM pg_constraint WHERE conrelid = object AND conbin IS NOT NULL
+        UNION ALL SELECT FROM pg_index WHERE indrelid = object AND coalesce(indexprs, indpred) IS NOT NULL
+        UNION ALL SELECT FROM pg_statistic_ext WHERE stxrelid = object AND stxexprs IS NOT NULL
+        UNION ALL SELECT FROM pg_partitioned_table WHERE partrelid = object AND partexprs IS NOT NULL
+        UNION ALL SELECT FROM pg_attribute WHERE attrelid = object AND atthasdef AND (written OR attgenerated <> '')
+        UNION ALL SELECT FROM pg_rewrite WHERE ev_class = object AND written
+        UNION ALL SELECT FROM pg_publication_rel WHERE prrelid = object AND prqual IS NOT NULL AND written
+        UNION ALL SELECT FROM pg_trigger WHERE tgrelid = object AND tgqual IS NOT NULL AND written)
+    ELSE false END
+$$;
+
+-- Whether a table runs code as its owner, or reaches something that the account can put code into. A foreign key's
+-- action writes as that role, and maintenance evaluates the table's definition as it. An enum can be given only a cast.
+CREATE FUNCTION rolegate_wall.may_run_code(relation oid, own name[]) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    written boolean := EXISTS (
+        SELECT FROM pg_constraint WHERE conrelid = relation AND ARRAY[confdeltype, confupdtype] && '{c,n,d}');
+    occasions pg_catalog.text[] := CASE WHEN written THEN '{definition,write}' ELSE '{definition}' END;
+BEGIN
+    RETURN EXISTS (
+        WITH reached AS MATERIALIZED (SELECT * FROM rolegate_wall.reach('pg_class'::regclass, relation, occasions))
+        SELECT FROM reached r WHERE CASE
+            WHEN r.class = 'pg_proc'::regclass AND NOT rolegate_wall.is_inert(r.object) THEN true
+            WHEN r.object < 16384 OR NOT rolegate_wall.is_own(r.class, r.object, own) THEN false
+            WHEN r.class <> 'pg_type'::regclass OR rolegate_wall.takes_code(r.class, r.object) THEN true
+            ELSE EXISTS (SELECT FROM reached e WHERE rolegate_wall.holds_expression(e.class, e.object, written)) END);
+END $$;
+
+-- How an object lends the account the rights of a stronger `owner`, if it does. Consent is recorded in these words.
+CREATE FUNCTION rolegate_wall.lending(class oid, object oid, kind "char", owner name, own name[], leaving oid[])
+RETURNS SETOF text LANGUAGE sql STABLE AS $$
     SELECT format('%s %s; its owner %I has rights beyond the account''s', pg_describe_object(class, object, 0), how, owner)
-    FROM rolegate_wall.strongly_owned(own) o, LATERAL (SELECT CASE
+    FROM (SELECT CASE
         WHEN kind = 'f' THEN 'is a foreign table, which ANALYZE reads as its owner'
-        WHEN rolegate_wall.may_write('public', object) AND EXISTS (SELECT FROM rolegate_wall.exposed_by(object, own))
+        WHEN rolegate_wall.may_write('public', object) AND EXISTS (SELECT FROM rolegate_wall.exposed_by(object, own, leaving))
             THEN 'lets PUBLIC write to what is not the account''s'
         WHEN kind = 'v' THEN (
             SELECT CASE WHEN bool_or(exposed < 16384 AND NOT rolegate_wall.is_open_built_in(class, exposed, 0))
@@ -215,7 +279,7 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
                         WHEN count(*) > 0 AND EXISTS (
                             SELECT FROM pg_rewrite WHERE ev_class = object AND ev_action::text ~ ' :hasForUpdate true ')
                         THEN 'locks rows that are not the account''s' END
-            FROM rolegate_wall.exposed_by(object, own) AS exposed)
+            FROM rolegate_wall.exposed_by(object, own, leaving) AS exposed)
         WHEN rolegate_wall.is_own(class, object, own) THEN NULL
         WHEN kind IS NULL THEN (
             SELECT 'is SECURITY DEFINER' FROM pg_proc p JOIN pg_language l ON l.oid = p.prolang
@@ -225,12 +289,15 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
                      AND rolegate_wall.is_own(class, confrelid, own))
             THEN 'has a foreign key to a table of the account''s'
         WHEN rolegate_wall.is_keyed_by_own_type(object, own) THEN 'is referred to by a foreign key of a type of the account''s'
-        -- A foreign key's action writes as the table's owner, and maintenance evaluates its definition as that role.
-        WHEN EXISTS (SELECT FROM rolegate_wall.code_in(class, object, CASE WHEN EXISTS (
-                SELECT FROM pg_constraint WHERE conrelid = object AND ARRAY[confdeltype, confupdtype] && '{c,n,d}')
-            THEN '{definition,write}' ELSE '{definition}' END::text[]))
-            THEN 'runs code as its owner' END OFFSET 0) AS found (how)
+        WHEN rolegate_wall.may_run_code(object, own) THEN 'runs code as its owner' END OFFSET 0) AS found (how)
     WHERE how IS NOT NULL
+$$;
+
+-- Whatever runs code as a stronger role, and is not the account's to take. Such code can use the account's objects by name,
+-- and so come to run the account's code, so none is ruled out as unreachable. The operator may accept these.
+CREATE FUNCTION rolegate_wall.lenders(own name[]) RETURNS SETOF text
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    SELECT link FROM rolegate_wall.strongly_owned(own), rolegate_wall.lending(class, object, kind, owner, own, '{}') AS link
     UNION
     SELECT format('subscription %I writes with the rights of %I', subname, pg_get_userbyid(subowner))
     FROM pg_subscription WHERE subdbid = (SELECT oid FROM pg_database WHERE datname = current_database())

@@ -41,6 +41,11 @@ BEGIN
     RETURN pg_get_userbyid(owner);
 END $$;
 
+-- The catalogs that owner_of knows, and whose objects are in a schema.
+CREATE FUNCTION rolegate_wall.has_owners(class oid) RETURNS boolean LANGUAGE sql IMMUTABLE
+RETURN class = ANY ('{pg_class, pg_proc, pg_type, pg_collation, pg_conversion, pg_operator, pg_opclass, pg_opfamily,
+                      pg_statistic_ext, pg_ts_config, pg_ts_dict}'::regclass[]);
+
 -- The table whose column owns a sequence.
 CREATE FUNCTION rolegate_wall.table_of(sequence oid) RETURNS oid LANGUAGE plpgsql STABLE AS $$
 BEGIN
@@ -127,9 +132,15 @@ CREATE FUNCTION rolegate_wall.giving(class oid, object oid, owner name) RETURNS 
     FROM pg_identify_object(class, object, 0)
 $$;
 
--- Give a table, view, sequence or function the key that grants refer to.
-CREATE FUNCTION rolegate_wall.register(class oid, object oid) RETURNS void LANGUAGE plpgsql AS $$
+-- Give a table, view, sequence or function the key that grants refer to. `witnessed` says that its origin is known.
+CREATE FUNCTION rolegate_wall.register(class oid, object oid, witnessed boolean DEFAULT false) RETURNS void
+LANGUAGE plpgsql AS $$
 BEGIN
+    IF NOT witnessed AND rolegate_wall.is_unrecorded(class, object) THEN
+        INSERT INTO rolegate.authored (relation, limited)
+        SELECT object, true FROM rolegate.schema s JOIN rolegate.database d ON d.id = s.database_id
+        WHERE s.upstream = rolegate_wall.schema_of(class, object) AND d.adopted AND NOT s.read_only ON CONFLICT DO NOTHING;
+    END IF;
     IF class = 'pg_proc'::regclass THEN
         INSERT INTO rolegate.object (routine) VALUES (object) ON CONFLICT DO NOTHING;
     ELSIF class = 'pg_class'::regclass THEN

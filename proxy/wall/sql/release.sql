@@ -19,10 +19,14 @@ CREATE FUNCTION rolegate_wall.heir_of(class oid, object oid, s rolegate.schema) 
 $$;
 
 -- All that release would hand over: what is in the database's schemas, and what the account's roles own outside them.
+-- A tenant's materialized view counts even if an old owner has it already.
 CREATE FUNCTION rolegate_wall.estate(database bigint) RETURNS TABLE (class oid, object oid, heir name) LANGUAGE sql STABLE AS $$
     SELECT m.class, m.object, rolegate_wall.heir_of(m.class, m.object, s) AS heir
     FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) m
-    WHERE s.database_id = database AND NOT s.read_only AND rolegate_wall.is_ours(rolegate_wall.owner_of(m.class, m.object))
+    WHERE s.database_id = database AND NOT s.read_only AND (
+        rolegate_wall.is_ours(rolegate_wall.owner_of(m.class, m.object))
+        OR EXISTS (SELECT FROM pg_class c WHERE (c.tableoid, c.oid, c.relkind) = (m.class, m.object, 'm'))
+           AND (rolegate_wall.is_unrecorded(m.class, m.object) OR rolegate_wall.is_authored(m.class, m.object)))
     UNION
     SELECT m.class, m.object, rolegate_wall.existing_role(rolegate_wall.original_of(p.upstream))
     FROM rolegate.database d JOIN rolegate.principal p USING (account_id), rolegate_wall.possessions(p.upstream) m
@@ -30,9 +34,28 @@ CREATE FUNCTION rolegate_wall.estate(database bigint) RETURNS TABLE (class oid, 
       AND rolegate_wall.schema_of(m.class, m.object) <> ALL ((rolegate_wall.sides(database)).own)
 $$;
 
+-- What would lend its heir's rights to an account that remains here. See lenders.
+CREATE FUNCTION rolegate_wall.future_lenders(database bigint) RETURNS TABLE (neighbour bigint, account text, link text)
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    WITH member AS MATERIALIZED (
+        SELECT m.*, c.relkind AS kind
+        FROM rolegate_wall.estate(database) m LEFT JOIN pg_class c ON (c.tableoid, c.oid) = (m.class, m.object)
+        WHERE c.relkind IN ('r', 'p', 'm', 'f', 'v')
+           OR EXISTS (SELECT FROM pg_proc p WHERE (p.tableoid, p.oid) = (m.class, m.object) AND p.prosecdef)
+    ), outranked AS MATERIALIZED (
+        SELECT d.id, d.account_name, own, heir
+        FROM rolegate.database d, rolegate_wall.sides(d.id), LATERAL (SELECT DISTINCT heir FROM member OFFSET 0) AS heirs
+        WHERE d.adopted AND d.upstream = current_database() AND d.id <> database AND own <> '{}'
+          AND rolegate_wall.is_stronger(heir, own)
+    )
+    SELECT o.id, o.account_name::text, lent
+    FROM outranked o JOIN member m USING (heir),
+         rolegate_wall.lending(m.class, m.object, m.kind, heir, own, (SELECT array_agg(object) FROM member WHERE kind IS NOT NULL)) AS lent
+$$;
+
 -- The tenant code that release would let run with more rights than its author had. A function runs as the owner of any
 -- table that uses it, so one heir who is stronger than the account is enough.
-CREATE FUNCTION rolegate_wall.unaccepted_code(database bigint) RETURNS SETOF text
+CREATE FUNCTION rolegate_wall.promoted_code(database bigint) RETURNS SETOF text
 LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     WITH member AS MATERIALIZED (
         SELECT * FROM rolegate_wall.estate(database)
@@ -63,11 +86,20 @@ LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET j
                WHEN class = ANY ('{pg_class,pg_type}'::regclass[]) THEN EXISTS (SELECT FROM pg_rewrite WHERE ev_class = object)
                    OR EXISTS (SELECT FROM rolegate_wall.code_in(class, object, '{definition,query,write}'))
                ELSE true END
+$$;
+
+CREATE FUNCTION rolegate_wall.unaccepted_code(database bigint) RETURNS SETOF text
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT rolegate_wall.promoted_code(database)
+    UNION
+    SELECT format('for account %s, which remains: %s', account, link) FROM rolegate_wall.future_lenders(database)
+    WHERE (neighbour, link) NOT IN (SELECT database_id, link FROM rolegate.accepted)
     ORDER BY 1
 $$;
 
 -- The operator has read that code, and takes it on.
 CREATE FUNCTION rolegate_wall.accept_code(database bigint) RETURNS void LANGUAGE sql AS $$
+    INSERT INTO rolegate.accepted SELECT neighbour, link FROM rolegate_wall.future_lenders(database) ON CONFLICT DO NOTHING;
     WITH member AS (SELECT * FROM rolegate_wall.estate(database)), forgotten AS (
         DELETE FROM rolegate.authored
         WHERE database_id = database OR coalesce(relation::oid, routine::oid, type::oid) IN (SELECT object FROM member)
@@ -125,7 +157,9 @@ BEGIN
         UPDATE pg_proc SET proacl = NULL
         WHERE oid = o.routine AND proacl::text[] @> acldefault('f', proowner)::text[] AND cardinality(proacl) = 2;
     END IF;
-    IF NOT EXISTS (SELECT FROM rolegate.schema known WHERE upstream = s.upstream AND key <> s.key) THEN
+    -- A materialized view's row goes with the schema's. Without it, a release that is resumed would take it for a tenant's.
+    IF NOT EXISTS (SELECT FROM rolegate.schema known WHERE upstream = s.upstream AND key <> s.key
+                   UNION ALL SELECT FROM pg_class WHERE oid = o.relation AND relkind = 'm') THEN
         DELETE FROM rolegate.object known WHERE key = o.key;
     END IF;
 END $$;
@@ -154,6 +188,8 @@ BEGIN
     END LOOP;
     IF rolegate_wall.namespace(s.upstream) IS NOT NULL AND NOT EXISTS (SELECT FROM rolegate.schema WHERE upstream = s.upstream) THEN
         EXECUTE format('REVOKE ALL ON SCHEMA %I FROM %I', s.upstream, rolegate_wall.prefix() || '_reader');
+        DELETE FROM rolegate.object known USING pg_class c
+        WHERE c.oid = known.relation AND c.relkind = 'm' AND c.relnamespace = rolegate_wall.namespace(s.upstream);
     END IF;
     UPDATE pg_namespace SET nspacl = NULL WHERE nspname = s.upstream AND NOT s.had_acl AND nspacl = acldefault('n', nspowner);
 END $$;

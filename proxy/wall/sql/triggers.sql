@@ -50,6 +50,11 @@ BEGIN
     ELSIF tag NOT LIKE 'DROP %' THEN
         PERFORM rolegate_wall.refuse_if_restricted();
     END IF;
+    -- These commit as they go, so a refusal at the end would leave them half done.
+    IF tag IN ('ALTER TABLE', 'CREATE INDEX', 'DROP INDEX', 'REINDEX')
+       AND current_query() ~* '\m(index|table|detach\M.*)\s+concurrently\M' THEN
+        PERFORM rolegate_wall.check_isolation();
+    END IF;
 END $$;
 
 CREATE FUNCTION rolegate_wall.on_start() RETURNS event_trigger
@@ -151,6 +156,13 @@ DECLARE
     s rolegate.schema;
     d rolegate.database;
 BEGIN
+    IF bound AND tag <> 'REFRESH MATERIALIZED VIEW' AND (tag = 'CREATE CAST' OR schema !~ '^pg_(temp|toast)') THEN
+        PERFORM rolegate_wall.check_isolation();
+    END IF;
+    -- The schema is looked up in the latest catalog, and the owner in the transaction's snapshot.
+    IF bound AND schema IS NOT NULL AND owner IS NULL AND rolegate_wall.has_owners(class) THEN
+        RAISE serialization_failure USING MESSAGE = 'could not serialize access due to concurrent DDL';
+    END IF;
     IF bound AND tag = 'CREATE TYPE' THEN
         PERFORM rolegate_wall.check_range(object);
     END IF;
@@ -195,7 +207,7 @@ BEGIN
         ELSIF bound THEN
             PERFORM rolegate_wall.check_ties(actor, tag, class, object);
         END IF;
-        PERFORM rolegate_wall.register(class, object);
+        PERFORM rolegate_wall.register(class, object, previous IS NULL AND tag = 'CREATE MATERIALIZED VIEW');
         IF d.adopted AND bound AND previous IS NULL THEN
             PERFORM rolegate_wall.note_namesake(class, object, d.id);
         END IF;
@@ -327,6 +339,12 @@ DECLARE
     actor pg_catalog.name := current_setting('rolegate.actor');
 BEGIN
     IF rolegate_wall.is_bound(actor) THEN
+        IF tg_tag LIKE 'DROP %' AND EXISTS (
+            SELECT FROM pg_event_trigger_dropped_objects()
+            WHERE original AND NOT is_temporary AND address_names[1] IS DISTINCT FROM 'pg_temp')
+        THEN
+            PERFORM rolegate_wall.check_isolation();
+        END IF;
         PERFORM rolegate_wall.check_drop(actor);
     END IF;
     PERFORM rolegate_wall.forget_dropped();

@@ -4,7 +4,7 @@ import pytest
 
 from tests.e2e.adopt.test_seal import SHOPS, adopt
 from tests.e2e.rights.holes import dynamic
-from tests.support.refusals import refused_upstream
+from tests.support.refusals import denied, refused_upstream
 
 # The account may redefine `helper`, so `api` runs whatever it likes.
 API = """
@@ -70,7 +70,14 @@ def test_ddl_as_an_old_owner_is_held_and_recorded(legacy):
     """)
     with refused_upstream("permission denied: "):
         legacy.superuser.execute("INSERT INTO log VALUES (%s)", [1])
-    assert "function public.k(integer), to" in legacy.run("release", status=1)
+    legacy.script("CREATE MATERIALIZED VIEW direct AS SELECT k(1)")
+    for name in ("unseen", "touched"):
+        api(admin, f"EXPLAIN ANALYZE CREATE MATERIALIZED VIEW public.{name} AS SELECT public.k(1)")
+    legacy.script("COMMENT ON MATERIALIZED VIEW touched IS 'seen'")
+    printed = legacy.run("release", status=1)
+    assert "function public.k(integer), to" in printed
+    assert [f"view public.{name}, to" in printed for name in ("unseen", "touched", "direct")] == [True, True, False]
+    legacy.script("DROP MATERIALIZED VIEW unseen")  # It has no key, which the doctor would report.
 
 
 def test_beside_another_account_no_code_runs_as_an_old_owner(legacy):
@@ -80,6 +87,8 @@ def test_beside_another_account_no_code_runs_as_an_old_owner(legacy):
     legacy.script("DROP SCHEMA public; CREATE SCHEMA north AUTHORIZATION {north}", None)
     legacy.script(API.replace("SCHEMA", "north") + "GRANT USAGE ON SCHEMA north TO {south}", "north")
     legacy.run("adopt", account=f"{legacy.name}_north")
+    unseen = "EXPLAIN ANALYZE CREATE MATERIALIZED VIEW north.unseen AS SELECT 1"
+    api(legacy.admin(f"{legacy.name}_north"), unseen, "north")
     legacy.script("CREATE SCHEMA south AUTHORIZATION {south}; GRANT USAGE ON SCHEMA south TO {north}", None)
     legacy.script(API.replace("SCHEMA", "south"), "south")
     legacy.run("adopt", "--schema", "south", "--accept-code", account=f"{legacy.name}_south")
@@ -89,10 +98,25 @@ def test_beside_another_account_no_code_runs_as_an_old_owner(legacy):
         for statement in ("TABLE pg_proc", f"SELECT {other}.helper('SELECT 1')"):
             with refused_upstream():
                 api(admin, statement, side)
-    assert legacy.superuser.execute("TABLE rolegate.accepted").rowcount
-    legacy.run("release", account=f"{legacy.name}_south")
-    assert legacy.superuser.execute("TABLE rolegate.accepted").fetchall() == []
-    legacy.script("DROP FUNCTION south.api", None)  # It runs as its old owner again, which the doctor would report.
+    assert "materialized view north.unseen, to" in legacy.run("release", account=f"{legacy.name}_north", status=1)
+    consents = "SELECT DISTINCT account_name FROM rolegate.accepted LEFT JOIN rolegate.database ON id = database_id"
+    assert legacy.superuser.execute(consents).fetchall() == [(f"{legacy.name}_south",)]
+
+    # South's code would run as its old owner again, and may call north's.
+    legacy.script(
+        """CREATE FUNCTION south.k(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 1; END';
+           CREATE TABLE south.indexed (a int); CREATE INDEX ON south.indexed (south.k(a));
+           CREATE TABLE south.plain (a int); CREATE MATERIALIZED VIEW south.m AS SELECT 1""",
+        "south",
+    )
+    with legacy.gate.connect() as root, denied("stronger owner", sqlstate="2BP01"):
+        root.execute(f"DROP ACCOUNT {legacy.name}_south")
+    printed = legacy.run("release", account=f"{legacy.name}_south", status=1)
+    listed = [f"south.{name}" in printed for name in ("api(text)", "indexed", "m ", "plain")]
+    assert listed == [True, True, True, False]
+    legacy.run("release", "--accept-code", account=f"{legacy.name}_south")
+    assert legacy.superuser.execute(consents).fetchall() == [(f"{legacy.name}_north",)]
+    assert [line for line in legacy.gate.doctor() if legacy.name in line] == []
 
 
 def test_a_right_on_the_server_makes_an_owner_stronger(legacy):
@@ -118,10 +142,13 @@ def test_a_right_on_the_server_makes_an_owner_stronger(legacy):
         legacy.role(role, "NOINHERIT" if role == "aloof" else "")
         legacy.script(f"CREATE FUNCTION {role}() RETURNS int SECURITY DEFINER RETURN 1", None)
         legacy.script(f"ALTER FUNCTION {role} OWNER TO {{{role}}};" + (power and f"GRANT {power} TO {{{role}}}"), None)
+    legacy.script("CREATE FUNCTION app() RETURNS int SECURITY DEFINER RETURN 1")
+    legacy.script("GRANT SELECT (rolpassword) ON pg_authid TO pg_database_owner", None)
     # Before PostgreSQL 16 no stand-in can take a NOINHERIT role's function, so that is a link.
     plan = legacy.run("adopt", "--dry-run", status=int(legacy.superuser.info.server_version < 160000))
     legacy.script("DROP OWNED BY {roamer}", None)
     assert [role for role in powers | harmless if f"public.{role}() runs code as its owner" in plan] == list(powers)
+    assert "public.app() runs code as its owner" in plan
 
 
 def test_code_that_runs_as_an_ordinary_owner_keeps_the_catalog(legacy):

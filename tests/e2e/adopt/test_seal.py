@@ -73,6 +73,12 @@ LENDERS = {
        CREATE TABLE north.kinded (kind north.kind REFERENCES ops.kinds)""": "table ops.kinds is referred to",
     """CREATE FUNCTION ops.k(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT north.total()';
        CREATE TABLE ops.indexed (a int); CREATE INDEX ON ops.indexed (ops.k(a))""": "table ops.indexed runs code",
+    """CREATE TABLE ops.ruled (id int PRIMARY KEY REFERENCES ops.ruled ON DELETE CASCADE);
+       CREATE RULE log AS ON DELETE TO ops.ruled DO ALSO INSERT INTO north.orders VALUES (OLD.id)""": (
+        "table ops.ruled runs code"
+    ),
+    """CREATE TABLE ops.bare (k north.kind, ks north.kind[]); CREATE TABLE ops.measured (k north.kind);
+       CREATE STATISTICS ops.s ON (to_jsonb(k)) FROM ops.measured""": "table ops.measured runs code",
     """CREATE FUNCTION north.packaged() RETURNS int SECURITY DEFINER RETURN 1;
        ALTER EXTENSION plpgsql ADD FUNCTION north.packaged""": "function north.packaged() is SECURITY DEFINER",
     """CREATE FUNCTION ops.ddl() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN END';
@@ -108,6 +114,7 @@ def test_code_that_could_lend_a_stronger_roles_rights_takes_the_operators_consen
     legacy.script(";".join(LENDERS), None)
     printed = adopt(legacy, "north", status=1)
     assert [words for words in LENDERS.values() if words not in printed] == []
+    assert "ops.bare" not in printed
     adopt(legacy, "north", "--accept-code")
     adopt(legacy, "north")
     assert legacy.gate.doctor() == []

@@ -48,10 +48,45 @@ def test_no_write_and_no_key_passes_through_a_superusers_object(legacy):
     stale = legacy.admin()
     stale.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
     dynamic(admin, "ALTER TABLE later ALTER a TYPE e USING 'a'")
-    with refused_upstream(sqlstate="40001"):
-        dynamic(stale, "ALTER TABLE later ADD FOREIGN KEY (a) REFERENCES packaged")
+    dynamic(admin, "CREATE TABLE unseen (a e, id int PRIMARY KEY REFERENCES unseen)")
+    for statement in (
+        "ALTER TABLE later ADD FOREIGN KEY (a) REFERENCES packaged",
+        "ALTER TABLE unseen ADD FOREIGN KEY (a) REFERENCES packaged NOT VALID",
+        "CREATE CAST (e AS text) WITH INOUT",
+        "DROP TABLE fk",
+    ):
+        with refused_upstream("READ COMMITTED", sqlstate="0A000"), stale.transaction():
+            dynamic(stale, statement)
     stale.execute("ROLLBACK")
+
+    admin.execute("CREATE MATERIALIZED VIEW m AS SELECT 1 AS a; CREATE UNIQUE INDEX once ON m (a)")
+    stale.execute("SET default_transaction_isolation = serializable")
+    for statement in ("CREATE INDEX CONCURRENTLY ON m (a)", "DROP INDEX CONCURRENTLY once"):
+        with refused_upstream("READ COMMITTED", sqlstate="0A000"):
+            stale.execute(statement)
+    assert legacy.superuser.execute("SELECT FROM pg_index WHERE NOT indisvalid").rowcount == 0
+    stale.execute("REFRESH MATERIALIZED VIEW m; REFRESH MATERIALIZED VIEW CONCURRENTLY m")
+    stale.execute("CREATE TEMP TABLE scratch (id serial PRIMARY KEY, b text); DROP TABLE scratch")
     assert legacy.gate.doctor() == []
+
+
+def test_outside_adoption_ddl_on_what_the_snapshot_lacks_is_to_be_retried(new_tenant):
+    tenant = new_tenant()
+    stale = tenant.connect()
+    stale.execute("SET default_transaction_isolation = 'repeatable read'")
+    stale.execute("BEGIN; SELECT 1")
+    tenant.admin.execute("CREATE TABLE unseen (a int)")
+    with refused_upstream(sqlstate="40001"):
+        dynamic(stale, "ALTER TABLE unseen ALTER a SET DEFAULT 1")
+    stale.execute("ROLLBACK")
+    for statement in (
+        "ALTER TABLE unseen ADD b serial UNIQUE",
+        "ALTER TABLE unseen ALTER b TYPE bigint, DROP a",
+        "CREATE INDEX CONCURRENTLY i ON unseen (b)",
+        "REINDEX INDEX CONCURRENTLY i",
+        "DROP INDEX CONCURRENTLY i",
+    ):
+        stale.execute(statement)
 
 
 def test_a_shared_table_is_only_read_through_a_view_and_no_key_casts_as_its_owner(legacy):
