@@ -91,7 +91,7 @@ PIPELINES = {
     _P.SKIPPING: {_E.SYNC: _P.SYNCED, _E.RECOVER: _P.SYNCED},
 }
 # Looking a member up on its class is too slow for the fast path.
-SYNCED, SKIPPING, _NORMAL, _PREPARE = _P.SYNCED, _P.SKIPPING, Phase.NORMAL, _E.PREPARE
+SYNCED, SKIPPING, _NORMAL, _PREPARE, _IDLE = _P.SYNCED, _P.SKIPPING, Phase.NORMAL, _E.PREPARE, _E.IDLE
 
 
 class Transaction:
@@ -167,7 +167,7 @@ class Transaction:
 
     def takes_whole(self, plan: "Plan") -> bool:
         """Whether a Query can be sent as it is, with nothing for the proxy to do between or after its statements."""
-        if plan.awaited or plan.separable or self.changes or self.implicit:
+        if plan.awaited or plan.separable or self.changes or (self.pipeline is not SYNCED and self.implicit):
             return False
         return len(plan.parts) < 2 or not (self.failed or self.behind or (plan.transactional and self.dirty))
 
@@ -200,7 +200,7 @@ class Transaction:
         block = BLOCKS[self.block].get(event)
         if block is None:
             raise Illegal(f"{event} while the block is {self.block}")
-        if event is Event.IDLE:
+        if event is _IDLE:
             self.changes = None
             if self.dirty and self.in_block:
                 self.invalidate(self.dirty)
