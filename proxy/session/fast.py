@@ -31,7 +31,7 @@ class FastPath:
         plan = context and self._transaction.pipeline is SYNCED and self._judge.at_once(text, context)
         if not plan or not (plan.plain or self._transaction.takes_whole(plan)):
             return False
-        if plan.transactional and (self._statements.portals or self._statements.own_portals):
+        if plan.transactional:
             self._statements.synced()  # A Query may have ended the last transaction.
         return (
             self._gate.admit(frame, plan.queried, plan)

@@ -78,7 +78,7 @@ class Gate:
             await self._link.finish(exchange)
 
         await (self.commit(see_through) if Effect.COMMIT in plan.effects else see_through())
-        self._transaction.ran(plan.effects)
+        self._transaction.ran(plan.effects, last=True)
         return exchange.tag
 
     async def commit(self, statement: Callable[[], Awaitable[None]] | None = None) -> None:
@@ -89,7 +89,7 @@ class Gate:
         # Deferred triggers and held cursors have yet to run.
         while transaction.can_commit and transaction.behind and transaction.phase is Phase.NORMAL:
             await self._identity.refresh()
-            await self._revocation.catch_up()
+            await self._revocation.catch_up(to_commit=True)
         return await (self._journal.commit(end) if transaction.can_commit and transaction.changes else end())
 
     @asynccontextmanager

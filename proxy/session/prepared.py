@@ -16,7 +16,7 @@ from proxy.session.memory import Charge, Memory
 from proxy.session.relay import pending
 from proxy.session.relay.link import Link
 from proxy.session.relay.pending import Outcome, Pending
-from proxy.session.transaction import Transaction
+from proxy.session.transaction import Event, Transaction
 from proxy.wire import frontend
 
 CONFIRMED = -1
@@ -153,7 +153,8 @@ class Statements:
         return Pending(pending.SYNCED, self.synced) if self.portals or self.own_portals or self._lost else pending.SYNC
 
     def synced(self, _: Outcome = Outcome.DONE) -> None:
-        if not self._transaction.open and not self._link.replies.pending:
+        tracked = self.portals or self.own_portals or self._lost
+        if tracked and not self._transaction.open and not self._link.replies.pending:
             self._end_portals()
 
     def end_portal(self, portal: bytes) -> Literal[True]:
@@ -180,7 +181,8 @@ class Statements:
         if outcome is Outcome.SKIPPED:
             self._lost.add(portal)
         elif plan.transactional and outcome is Outcome.DONE:
-            self._transaction.ran(plan.effects)
+            later = (pending.EVENTS[each.ends] is Event.WORK for each in self._link.replies.pending)
+            self._transaction.ran(plan.effects, last=not any(later))
 
     def _closed(self, portal: bytes, outcome: Outcome) -> None:
         if outcome is not Outcome.DONE:

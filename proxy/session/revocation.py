@@ -34,13 +34,13 @@ class Revocation:
         """A statement may be using this version's rights already."""
         self._earlier.add(account)
 
-    async def catch_up(self) -> None:
+    async def catch_up(self, *, to_commit: bool = False) -> None:
         """The identity must be fresh."""
         account, in_force = self._identity.actor.account, self._identity.in_force
         earlier = set(self._earlier)
         wider = [each for each in earlier if narrows(each, account)]
-        user = self._identity.actor.user
-        if self._transaction.implicit and any(held_roles(each, user) - held_roles(account, user) for each in wider):
+        user, goes_on = self._identity.actor.user, self._transaction.implicit and not to_commit
+        if goes_on and any(held_roles(each, user) - held_roles(account, user) for each in wider):
             # Before PostgreSQL 18, a ROLLBACK in DO or CALL would bring back the role with which the pipeline began.
             raise SqlError("40001", "one of your roles was revoked during this pipeline", hint="Run it again.")
         with self._transaction.catching_up():

@@ -189,9 +189,10 @@ class Transaction:
                 self.move(Event.REVEAL)
         self.invalidate(effects & (SETTINGS | CATALOG))
 
-    def ran(self, effects: Effect) -> None:
-        """A statement has succeeded. Within a pipeline there is no ReadyForQuery to say what it did."""
+    def ran(self, effects: Effect, *, last: bool) -> None:
+        """A statement has succeeded, and no ReadyForQuery says what it did. `last` if no work was sent after it."""
         if effects & ENDS:
+            self.pipeline = SYNCED if last and Effect.CHAIN not in effects else self.pipeline
             self.move(Event.IDLE)
         if effects & (Effect.BEGIN | Effect.ROLLBACK_TO | Effect.CHAIN):
             self.move(Event.IN_BLOCK)

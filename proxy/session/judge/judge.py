@@ -27,7 +27,6 @@ from proxy.session.services import Services
 from proxy.session.transaction import Transaction
 
 _NAMES_ROLES = re.compile(r"(create|alter)\s+policy", re.IGNORECASE)
-_UNCLASSIFIED = "OTHER"
 _UNMASKED = (None, None)
 _STENCILS = 128
 """For each plan. Numbers come in a few lengths, but strings with letters in them would never stop making masks."""
@@ -120,7 +119,8 @@ class Judge:
         context = await identity.refresh()
         # The cache is shared, and what this transaction means by a role's name is its own affair.
         drafted = self._transaction.changes and _NAMES_ROLES.search(text.decode("latin-1"))
-        if not drafted and (plan := self.at_once(text, context)):
+        plan = None if drafted else self.at_once(text, context)
+        if plan and not (self._transaction.failed and len(plan.parts) > 1):
             return plan
         known: Known = {}
         cache = self._services.caches.of(identity.actor.account.id)
@@ -130,7 +130,7 @@ class Judge:
         try:
             compiled = await self.compile(source, known)
         except SqlError as error:
-            raise self.refusal(error, _UNCLASSIFIED, source) from None
+            raise self.refusal(error, "OTHER", source) from None
         if isinstance(compiled, Administrative):
             return compiled
         parts = parts_of(compiled)

@@ -132,3 +132,17 @@ def test_a_slow_commit_of_a_users_own_change_does_not_hold_up_their_locking(shop
         eventually(lambda: shop.admin.execute("SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep'").rowcount)
         shop.admin.execute("ALTER USER ann LOCK")
         assert commit.exception() is not None
+
+
+def test_a_commit_that_takes_a_role_from_its_own_user_is_reported_as_done(shop, wire):
+    shop.admin.execute("GRANT reader TO admin")
+    client = wire()
+    for statement in ("BEGIN", "DROP ROLE reader", "COMMIT"):
+        client.send(w.run(statement), w.SYNC)
+        assert w.sqlstates(client.until()) == []
+
+
+def test_a_query_after_an_executed_commit_is_in_no_transaction(wire):
+    client = wire()
+    client.send(w.run("BEGIN"), w.run("COMMIT"), w.query("DISCARD ALL"))
+    assert w.sqlstates(client.until()) == []

@@ -88,3 +88,14 @@ def test_a_change_of_policy_does_not_run_in_the_place_of_a_cursor_with_its_porta
     client.ask("CLOSE p; DECLARE p CURSOR FOR SELECT 42")
     assert w.first_values(exchange(client, w.execute("p"))) == [b"42"]
     assert w.sqlstates(client.ask("COMMIT; CREATE ROLE ghost")) == []
+
+
+def test_a_lost_portals_name_is_free_again_in_the_next_transaction(wire):
+    client = wire()
+    for _ in range(2):
+        client.ask("BEGIN")
+        assert w.sqlstates(exchange(client, w.parse("SELECT 1 / 0"), w.bind(portal="p"), w.execute("p"))) == ["22012"]
+        for statement in ("ROLLBACK", "SELECT 1", "BEGIN", "DECLARE p CURSOR FOR SELECT 1"):
+            client.ask(statement)
+        assert w.first_values(exchange(client, w.execute("p"))) == [b"1"]
+        client.ask("ROLLBACK")

@@ -82,3 +82,12 @@ def test_a_large_statement_is_judged_like_a_small_one(ann, wire):
         w.fields(body) for kind, body in client.ask(f"SELECT FROM (VALUES {padding}) v, secrets") if kind == b"E"
     ]
     assert (error["C"], "F" in error) == ("42501", False)
+
+
+def test_a_known_script_can_end_a_failed_transaction(shop, wire):
+    client = wire()
+    for _ in range(2):
+        client.ask("BEGIN; SAVEPOINT s; SELECT * FROM public.orders")
+        client.ask("SELECT 1 / 0")
+        assert w.first_values(client.ask("ROLLBACK TO s; SELECT id FROM public.orders")) == [b"1"]
+        client.ask("ROLLBACK")
