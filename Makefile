@@ -9,7 +9,7 @@ BUILD_TOOLS := hatchling editables
 INSTALL_SELF := $(INSTALL) --no-build-isolation --editable
 JOBS ?= auto
 
-.PHONY: run demo test test-installation compliance bench lint format dashboard pins
+.PHONY: run demo test test-installation tripwire compliance bench lint format dashboard pins
 
 run: .venv/installed
 	@exec $(BIN)/rolegate serve $(ARGS)
@@ -23,6 +23,10 @@ test: lint
 # Needs the network. It installs the last commit, not the work tree.
 test-installation: .venv/installed-dev
 	$(BIN)/python -m pytest tests/installation/check_installation.py $(ARGS)
+
+# `test` has time for only one of the two servers.
+tripwire: .venv/installed-dev
+	ROLEGATE_TEST_TRIPWIRE="debian embedded" $(BIN)/python -m pytest tests/e2e/rights/test_tripwire.py $(ARGS)
 
 # Needs the network and Debian's PostgreSQL.
 compliance: .venv/installed-dev
