@@ -24,9 +24,9 @@ test: lint
 test-installation: .venv/installed-dev
 	$(BIN)/python -m pytest tests/installation/check_installation.py $(ARGS)
 
-# `test` has time for only one of the two servers.
+# Too slow for `test`. Needs Debian's PostgreSQL.
 tripwire: .venv/installed-dev
-	ROLEGATE_TEST_TRIPWIRE="debian embedded" $(BIN)/python -m pytest tests/e2e/rights/test_tripwire.py $(ARGS)
+	$(BIN)/python -m pytest tests/e2e/rights/check_tripwire.py $(ARGS)
 
 # Needs the network and Debian's PostgreSQL.
 compliance: .venv/installed-dev

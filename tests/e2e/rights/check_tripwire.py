@@ -1,6 +1,5 @@
 """Tenant code runs with the tenant's rights and no others, wherever it is put and whatever Rolegate then does."""
 
-import os
 from contextlib import nullcontext
 
 import pytest
@@ -22,7 +21,7 @@ pytestmark = pytest.mark.timeout(600)
 in_each_placement = pytest.mark.parametrize("placement", PLACEMENTS)
 
 
-@pytest.fixture(scope="module", params=os.environ.get("ROLEGATE_TEST_TRIPWIRE", "debian").split())
+@pytest.fixture(scope="module", params=["debian", "embedded"])
 def tour(request):
     """Debian's PostgreSQL 15 has hstore. The embedded 18 has only vector, which some processors can't run."""
     programs, extension = (debian_bin(), "hstore") if request.param == "debian" else (wheel_bin(), None)
