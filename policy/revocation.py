@@ -15,10 +15,9 @@ Use = tuple[Privilege, CatalogObject]
 _MAY_LEND_THEIR_OWNER = (ObjectType.VIEW, ObjectType.FUNCTION)
 
 
-@lru_cache(maxsize=16)
 def narrows(before: Account, after: Account) -> bool:
     """Whether any user or role that is still there may have lost a right."""
-    return before is not after and not _standing(before, after) <= _standing(after, after)
+    return before is not after and bool(_losers(before, after))
 
 
 def takes_away(before: Account, after: Account, user: int, used: Sequence[Use]) -> bool:

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
 from policy.errors import SqlError
@@ -137,11 +137,11 @@ class Recorder:
     def limit_reached(self, account_name: str, limit: Limit) -> None:
         self._cell("limits", account_name, limit.value).count += 1
 
-    def session_stopped(self, actor: Actor, address: str, limit: Limit) -> None:
-        """Count and audit a session that was ended for its excess."""
+    def stopped(self, event: Literal["session", "statement"], actor: Actor, address: str, limit: Limit) -> None:
+        """Count and audit what a limit that all accounts share has ended."""
         self.limit_reached(actor.account.name, limit)
         if self._audit is not None:
-            self._audit.write(entry("session", "deny", _who(actor, address) | {"limit": limit.value}))
+            self._audit.write(entry(event, "deny", _who(actor, address) | {"limit": limit.value}))
 
     def role_switched(self, account_name: str) -> None:
         self._cell("role_switches", account_name).count += 1

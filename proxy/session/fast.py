@@ -7,7 +7,7 @@ from proxy.session.identity import Identity
 from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
 from proxy.session.memory import Charge
-from proxy.session.prepared import CONFIRMED, Prepared, Statements
+from proxy.session.prepared import CONFIRMED, Portal, Prepared, Statements
 from proxy.session.relay.pending import CONTINUATION, DESCRIBED, DESCRIPTION, Pending
 from proxy.session.relay.replies import Replies
 from proxy.session.transaction import SYNCED, Transaction
@@ -66,14 +66,15 @@ class FastPath:
         plan = self._current_plan(prepared)
         if plan is None or plan.borrows or not (portal + name).isascii() or (portal and statements.full):
             return False
-        return self._gate.admit(frame, statements.binding(portal, plan), plan) and statements.bind(portal, prepared)
+        admitted = self._gate.admit(frame, statements.binding(portal, plan), plan)
+        return admitted and statements.bind(portal, Portal(prepared))
 
     def run(self, frames: bytes) -> bool:
         """Take a Bind together with the Execute and Sync that follow it. False leaves them to be taken one by one."""
         statements = self._statements
         end = frames.find(0, 6)
         prepared = statements.latest.get(frames[6:end])
-        if prepared is None or frames[5] or end < 0 or statements.portals or statements.own_portals:
+        if prepared is None or frames[5] or end < 0 or statements.portals:
             return False
         plan = prepared.plan
         if plan is None or not plan.plain or plan.executed.reads_rows:
@@ -83,17 +84,17 @@ class FastPath:
         return self._gate.admit(frames, plan.ran, plan)
 
     def execute(self, frame: bytes) -> bool:
-        portal, statements = read_execute(frame), self._statements
-        prepared = statements.portals.get(portal)
-        if not (portal.isascii() and statements.is_sure_of(portal, prepared.plan if prepared else None)):
+        name, statements = read_execute(frame), self._statements
+        portal = statements.portals.get(name)
+        if not (name.isascii() and statements.is_sure_of(name, portal.prepared.plan if portal else None)):
             return False
-        if prepared is None:
+        if portal is None:
             # A portal that goes on, or a cursor. Either was judged when it began, and a revocation would close it.
-            return portal not in statements.own_portals and self._gate.admit(frame, CONTINUATION)
-        plan = self._current_plan(prepared)
+            return self._gate.admit(frame, CONTINUATION)
+        plan = None if portal.started else self._current_plan(portal.prepared)
         if plan is None or plan.awaited or plan.executed.reads_rows:
             return False
-        return self._gate.admit(frame, statements.executing(portal, plan), plan) and statements.end_portal(portal)
+        return self._gate.admit(frame, statements.executing(name, plan), plan) and statements.end_portal(name)
 
     def describe(self, frame: bytes) -> bool:
         return self._gate.admit(frame, DESCRIPTION if read_target(frame)[0] == frontend.PORTAL else Pending(DESCRIBED))

@@ -38,13 +38,13 @@ class Prepared:
 
 
 @dataclass(slots=True)
-class OwnPortal:
-    """A portal whose statement the proxy runs itself, or whose rows it rewrites."""
-
+class Portal:
     prepared: Prepared
+    started: bool = False
+    """Only one whose rows are rewritten is kept after its first Execute."""
     formats: tuple[int, ...] = ()
     rows: list[bytes] | None = None
-    """What is left to send, once it has run."""
+    """What is left to send of an administrative statement's result, once it has run."""
     charge: Charge | None = None
 
 
@@ -58,9 +58,7 @@ class Statements:
     latest: dict[bytes, Prepared] = field(default_factory=dict)
     """As they will be if everything sent so far succeeds."""
     confirmed: dict[bytes, Prepared] = field(default_factory=dict)
-    portals: dict[bytes, Prepared] = field(default_factory=dict)
-    """Bound, and not yet executed."""
-    own_portals: dict[bytes, OwnPortal] = field(default_factory=dict)
+    portals: dict[bytes, Portal] = field(default_factory=dict)
     types: set[int] = field(default_factory=set)
     """The parameter types that are known to be the account's own."""
     _lost: set[bytes] = field(default_factory=set)
@@ -69,7 +67,7 @@ class Statements:
 
     @property
     def full(self) -> Limit | None:
-        return self.memory.reached(len(self.portals) + len(self.own_portals) + len(self._lost))
+        return self.memory.reached(len(self.portals) + len(self._lost))
 
     def check_room(self) -> None:
         if limit := self.full:
@@ -130,12 +128,8 @@ class Statements:
         last = queue[-2] if len(queue) > 1 and queue[-1] is pending.DESCRIPTION else queue[-1]
         return self._last_bind == (portal, last.on_outcome)
 
-    def bind(self, portal: bytes, prepared: Prepared | OwnPortal) -> Literal[True]:
-        self.end_portal(portal)
-        if isinstance(prepared, Prepared):
-            self.portals[portal] = prepared
-        else:
-            self.own_portals[portal] = prepared
+    def bind(self, name: bytes, portal: Portal) -> Literal[True]:
+        self.portals[name] = portal
         return True
 
     def executing(self, portal: bytes, plan: Plan) -> Pending:
@@ -145,21 +139,17 @@ class Statements:
     def closing(self, kind: int, name: bytes) -> Pending:
         if kind == frontend.STATEMENT:
             return Pending(pending.CLOSED, partial(self.remove, name))
-        closed = partial(self._closed, name) if name in self.portals or name in self.own_portals else None
-        self.end_portal(name)
-        return Pending(pending.CLOSED, closed)
+        return Pending(pending.CLOSED, partial(self._closed, name) if self.portals.pop(name, None) else None)
 
     def syncing(self) -> Pending:
-        return Pending(pending.SYNCED, self.synced) if self.portals or self.own_portals or self._lost else pending.SYNC
+        return Pending(pending.SYNCED, self.synced) if self.portals or self._lost else pending.SYNC
 
     def synced(self, _: Outcome = Outcome.DONE) -> None:
-        tracked = self.portals or self.own_portals or self._lost
-        if tracked and not self._transaction.open and not self._link.replies.pending:
+        if (self.portals or self._lost) and not self._transaction.open and not self._link.replies.pending:
             self._end_portals()
 
     def end_portal(self, portal: bytes) -> Literal[True]:
         self.portals.pop(portal, None)
-        self.own_portals.pop(portal, None)
         return True
 
     async def close_lost(self, only: bytes | None = None) -> None:
@@ -191,4 +181,3 @@ class Statements:
     def _end_portals(self) -> None:
         self._lost.clear()
         self.portals.clear()
-        self.own_portals.clear()

@@ -63,7 +63,7 @@ class Session:
         self.journal: Journal = Journal(services, *core, self.judge.lookups, self.address)
         self._revocation = revocation = Revocation(*core, self.judge.lookups)
         self.gate: Gate = Gate(*core, self.judge, revocation, self.journal)
-        self.wording: Wording = Wording(services, self.identity, self.judge, self.parameters, revocation)
+        self.wording: Wording = Wording(services, self.identity, self.judge, self.parameters, revocation, self.address)
         self.slow: SlowPath = SlowPath(self)
         fast = FastPath(transaction, self._replies, self.gate, self.identity, self.judge, self.statements)
         self._requests: Requests = Requests(client, self, fast)

@@ -48,7 +48,7 @@ class Sessions:
         """End the session on a backend for its excess, if this worker has it."""
         session = next((each for each in self._all() if each.link.pid == pid), None)
         if session is not None:
-            self._services.recorder.session_stopped(session.identity.actor, session.address, limit)
+            self._services.recorder.stopped("session", session.identity.actor, session.address, limit)
             session.end(reason)
         return session is not None
 

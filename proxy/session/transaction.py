@@ -9,6 +9,7 @@ from enum import StrEnum, auto
 from typing import TYPE_CHECKING
 
 from policy.sql import Effect
+from proxy.parsing.compiler import INVALIDATING
 from proxy.wire import backend, frontend
 
 if TYPE_CHECKING:
@@ -187,7 +188,7 @@ class Transaction:
             self._end(commits=Effect.COMMIT in effects and self.can_commit)
             if self.block is Block.HIDDEN:
                 self.move(Event.REVEAL)
-        self.invalidate(effects & (SETTINGS | CATALOG))
+        self.invalidate(effects & INVALIDATING)
 
     def ran(self, effects: Effect, *, last: bool) -> None:
         """A statement has succeeded, and no ReadyForQuery says what it did. `last` if no work was sent after it."""
@@ -238,7 +239,7 @@ class Transaction:
         except BaseException:
             self.forget(policy=True)
             raise
-        self.fast = None if self.changes or self.behind else self.context
+        self._know(self.context)
 
     def invalidate(self, effects: Effect) -> None:
         if effects:
@@ -258,8 +259,10 @@ class Transaction:
         else:
             self.stale = Effect.NONE
             self.dirty = self.dirty if self.open else Effect.NONE
-        self.context = context
-        self.fast = None if self.changes or self.behind else context
+        self._know(context)
+
+    def _know(self, context: "Context | None") -> None:
+        self.context, self.fast = context, None if self.changes or self.behind else context
 
     def _end(self, *, commits: bool) -> None:
         """What is being sent may end the transaction, or undo a part of it."""

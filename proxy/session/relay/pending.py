@@ -60,8 +60,7 @@ class Outline:
     translated: bool
     other_literals: bool = False
     """The text that was sent may have had other literals than `parts`."""
-    blind: bool = False
-    """It runs on borrowed rights, for a user who may not read the rows."""
+    borrowed: bool = False
 
 
 @dataclass(slots=True, eq=False)

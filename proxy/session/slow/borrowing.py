@@ -9,7 +9,6 @@ from dataclasses import replace
 
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.objects import Known
-from policy.privileges import Privilege
 from policy.sql import Effect
 from proxy.parsing.qualification import qualified
 from proxy.session.judge.plan import Plan
@@ -41,10 +40,8 @@ class Borrowing(Stage):
             plan, known = await self._judge_afresh(plan)
             translation = qualified(part, known) if plan.borrows else part.translation
             text = translation.text.encode(self._identity.codec)
-            blind = all(need.privilege is not Privilege.SELECT for need in plan.resolutions[0].demands.needs)
-            outline = replace(
-                plan.outline, parts=[replace(part, translation=translation)], translated=True, blind=blind
-            )
+            parts = [replace(part, translation=translation)]
+            outline = replace(plan.outline, parts=parts, translated=True, borrowed=plan.borrows)
             settings = {"search_path": _SAFE_PATH} if form.maintenance else {}
             async with self._elevated(plan, settings, local) if plan.borrows else nullcontext():
                 await self._link.rebind(portal, text)

@@ -6,7 +6,7 @@ from policy.sql import Effect
 from proxy.parsing.compiler import Administrative, Script
 from proxy.session.judge.plan import Plan
 from proxy.session.memory import Charge
-from proxy.session.prepared import OwnPortal, Prepared
+from proxy.session.prepared import Portal, Prepared
 from proxy.session.relay.link import Own
 from proxy.session.relay.pending import CONTINUATION, DESCRIBED, Pending
 from proxy.session.slow.administration import Administration
@@ -42,10 +42,10 @@ class Extended(Stage):
             shown = name.decode(self._identity.codec, "replace")
             missing = f'prepared statement "{shown}"' if name else "unnamed prepared statement"
             raise SqlError("26000", f"{missing} does not exist")
-        own = prepared.administrative and OwnPortal(prepared, frontend.read_result_formats(frame))
+        formats = frontend.read_result_formats(frame) if prepared.administrative else ()
         plan = await self._plan(prepared)
         await self._gate.send(frame, statements.binding(portal, plan), plan)
-        statements.bind(portal, own or prepared)
+        statements.bind(portal, Portal(prepared, formats=formats))
 
     async def describe(self, frame: bytes) -> None:
         prepared = self._statements.latest.get(frontend.read_target(frame)[1])
@@ -56,15 +56,15 @@ class Extended(Stage):
         name, statements = frontend.read_execute(frame), self._statements
         await self._check_name(name)
         await statements.close_lost(name)
-        prepared, own = statements.portals.get(name), statements.own_portals.get(name)
-        if await self._has_become_a_cursor(name, own.prepared if own else prepared):
-            prepared = own = None
+        portal = statements.portals.get(name)
+        if portal is None or await self._has_become_a_cursor(name, portal.prepared):
             statements.end_portal(name)
-        if own is not None and own.prepared.administrative:
-            return await self._execute_own(name, own, own.prepared.administrative, frontend.read_row_limit(frame))
-        if prepared is None:
-            going_on = own.prepared.plan.executed if own and own.prepared.plan else CONTINUATION
-            return await self._gate.send(frame, going_on)
+            return await self._gate.send(frame, CONTINUATION)
+        prepared = portal.prepared
+        if prepared.administrative:
+            return await self._execute_own(name, portal, prepared.administrative, frontend.read_row_limit(frame))
+        if portal.started and prepared.plan:
+            return await self._gate.send(frame, prepared.plan.executed)
         plan = await self._plan(prepared)
         may_end = self._transaction.implicit and any(part.statement.command in ("DO", "CALL") for part in plan.parts)
         if may_end and self._transaction.changes:
@@ -78,7 +78,7 @@ class Extended(Stage):
             await self._gate.send(frame, statements.executing(name, plan), plan)
         statements.end_portal(name)
         if plan.executed.reads_rows:
-            statements.bind(name, OwnPortal(prepared))
+            statements.bind(name, Portal(prepared, started=True))
         return None
 
     async def sync(self, frame: bytes) -> None:
@@ -86,11 +86,11 @@ class Extended(Stage):
         self._statements.synced()
         self._link.replies.write(backend.ready(self._transaction.status))
 
-    async def _has_become_a_cursor(self, name: bytes, prepared: Prepared | None) -> bool:
+    async def _has_become_a_cursor(self, name: bytes, prepared: Prepared) -> bool:
         """SQL can put one in a portal's place, and the session would then act on what the client never ran."""
-        if prepared and prepared.administrative:
+        if prepared.administrative:
             return await self._link.gives_rows(name) and not columns(prepared.administrative.statement)
-        plan = prepared.plan if prepared else None
+        plan = prepared.plan
         acted_on = plan is not None and (plan.awaited or plan.transactional) and Effect.EXECUTE not in plan.effects
         return acted_on and await self._link.gives_rows(name)
 
@@ -120,7 +120,7 @@ class Extended(Stage):
             return prepared.plan
         return prepared.judged(await self._judge.afresh(prepared.parts))
 
-    async def _execute_own(self, name: bytes, portal: OwnPortal, own: Administrative, limit: int) -> None:
+    async def _execute_own(self, name: bytes, portal: Portal, own: Administrative, limit: int) -> None:
         self._transaction.sent(Event.WORK)
         if portal.rows is None:
             rows = await Administration(self._session).run(own)

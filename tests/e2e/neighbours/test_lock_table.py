@@ -52,9 +52,10 @@ def working(tenant):
         worker.result()
 
 
-def stops(gate, tenant) -> list[dict]:
+def stops(gate, tenant, event="session") -> list[dict]:
     lines = [json.loads(line) for line in gate.audit.read_text().splitlines()]
-    return [line for line in lines if line.get("limit") == "lock_table" and line["account"] == tenant.name]
+    wanted = {"event": event, "limit": "lock_table", "account": tenant.name}
+    return [line for line in lines if wanted.items() <= line.items()]
 
 
 def assert_stopped(gate, tenant, statement: str) -> None:
@@ -113,6 +114,18 @@ def test_work_that_fits_and_a_direct_connection_that_fills_the_table_stop_nobody
     with small.upstream() as direct, tenant.admin.transaction():
         tenant.admin.execute(take, [size // 5])
         direct.execute(take, [size * 85 // 100])
+    assert stops(small, tenant) == []
+
+
+def test_a_statement_that_meets_a_full_table_is_audited(small, new_tenant):
+    tenant = new_tenant(small)
+    tenant.admin.execute("CREATE TABLE t (); BEGIN; LOCK t; COMMIT; BEGIN; LOCK t IN ACCESS SHARE MODE; COMMIT")
+    with small.upstream() as direct:
+        with pytest.raises(psycopg.errors.OutOfMemory):
+            direct.execute("SELECT count(pg_advisory_lock(key)) FROM generate_series(1, 100000) key")
+        with pytest.raises(psycopg.errors.OutOfMemory, match="out of shared memory"):
+            tenant.admin.execute("BEGIN; LOCK t; COMMIT")
+    assert len(eventually(lambda: stops(small, tenant, "statement"))) == 1
     assert stops(small, tenant) == []
 
 
