@@ -135,6 +135,17 @@ _FOLLOWED = "'{pg_class,pg_type,pg_proc,pg_operator,pg_opclass,pg_opfamily}'::re
 _CALLED = """SELECT 'pg_proc'::regclass::oid, called[1]::oid
     FROM regexp_matches(concat({}), ' :(?:funcid|opfuncid|aggfnoid|winfnoid) ([0-9]+)', 'g') AS called"""
 
+# pg_depend also misses some of a tenant's objects, such as the type of ARRAY[]::t[]. So each number in a tree counts as
+# a use of what has that OID, unless it is known to be a position or a type modifier.
+_NO_OIDS = r" :\w*(location|typmod|_len|_start|_end|queryId) [0-9]+|\(i( -?[0-9]+)+\)"
+_NUMBERED = """SELECT found.* FROM (
+        SELECT DISTINCT number[1]::bigint AS n
+        FROM regexp_matches(regexp_replace(concat({}), '{}', '', 'g'), ' ([0-9]{{5,10}})(?![0-9])', 'g') AS number
+    ) AS numbers, LATERAL (SELECT CASE WHEN n < 4294967296 THEN n::oid END AS id OFFSET 0) AS candidate, LATERAL (
+        SELECT tableoid, oid FROM pg_type WHERE oid = id UNION ALL SELECT tableoid, oid FROM pg_proc WHERE oid = id
+        UNION ALL SELECT tableoid, oid FROM pg_operator WHERE oid = id OFFSET 0) AS found
+    WHERE n >= 16384"""
+
 
 def definitions() -> str:
     """The SQL that makes `reference`, with a row for each use of one object by another, and `holder`."""
@@ -177,7 +188,9 @@ def _uses(place: Place) -> Iterator[str]:
         yield f"""SELECT d.refclassid, d.refobjid FROM pg_depend d
             WHERE d.classid = '{catalog}'::regclass AND d.objid = {oid} AND d.refclassid = ANY ({_FOLLOWED})"""
     if place.trees:
-        yield _CALLED.format(", ".join(f"t.{column}" for column in place.trees))
+        trees = ", ".join(f"t.{column}" for column in place.trees)
+        yield _CALLED.format(trees)
+        yield _NUMBERED.format(trees, _NO_OIDS)
     for column in place.functions:
         yield f"SELECT 'pg_proc'::regclass::oid, t.{column}::oid"
     if place.leads_to:

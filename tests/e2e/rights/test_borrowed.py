@@ -209,6 +209,31 @@ def test_a_rebuilt_index_quotes_no_key_to_one_who_may_not_read_it(shop, fitter):
     assert caught.value.diag.message_detail is None
 
 
+@pytest.mark.parametrize(
+    ("statement", "sqlstate"),
+    [
+        ("REFRESH MATERIALIZED VIEW words", "23505"),
+        ("REFRESH MATERIALIZED VIEW CONCURRENTLY words", "21000"),
+        ("REFRESH MATERIALIZED VIEW numbers", "22P02"),
+        ("ALTER TABLE parent ALTER a TYPE int USING 0", "23505"),
+    ],
+)
+def test_a_borrowed_statement_quotes_no_stored_value(shop, fitter, statement, sqlstate):
+    shop.admin.execute("""
+        CREATE TABLE IF NOT EXISTS parent (a int); GRANT SELECT ON TABLE parent TO fitters;
+        CREATE TABLE child (word text, UNIQUE (a, word)) INHERITS (parent);
+        CREATE MATERIALIZED VIEW words AS SELECT word FROM child; CREATE UNIQUE INDEX ON words (word);
+        CREATE MATERIALIZED VIEW numbers AS SELECT word::int FROM child;
+        INSERT INTO child VALUES (1, 'swordfish'), (2, 'swordfish')
+    """)
+    with refused_upstream("swordfish", sqlstate=sqlstate):
+        shop.admin.execute(statement)
+    with refused_upstream(sqlstate=sqlstate) as caught:
+        fitter.execute(statement)
+    shop.admin.execute("DROP TABLE child CASCADE")
+    assert "swordfish" not in str(caught.value)
+
+
 def test_a_column_that_others_may_rest_on_gets_no_new_expression(fitter):
     with denied("control of the table"):
         fitter.execute("ALTER TABLE t ALTER a SET EXPRESSION AS (1)")
