@@ -94,14 +94,18 @@ def _check_links(found: Survey, accept_code: bool, report: Report) -> None:
 
 async def _check_adoptable(store: Store, database: str) -> None:
     query = "SELECT datallowconn AND NOT datistemplate FROM pg_database WHERE datname::text = $1"
+    encoding_of = "SELECT pg_encoding_to_char(encoding) FROM pg_database WHERE datname::text = $1"
     async with store.connect(store.naming.home) as home:
-        usable = await home.fetchval(query, database)
+        usable, encoding = await home.fetchval(query, database), await home.fetchval(encoding_of, database)
     if usable is None:
         raise SqlError("3D000", f'the upstream server has no database "{database}"')
     if database == store.naming.home or database.startswith(f"{store.naming.prefix}_"):
         raise SqlError("55000", f'database "{database}" is Rolegate\'s own')
     if not usable:
         raise SqlError("55000", f'database "{database}" is a template, or allows no connections')
+    # PostgreSQL doesn't convert a database's name, so the database would not find itself in its copy of the policy.
+    if not database.isascii() and encoding not in ("UTF8", "SQL_ASCII"):
+        raise SqlError("0A000", f'database "{database}" is in {encoding}, so its name must be ASCII', hint="rename it")
 
 
 async def _check_name_is_free(store: Store, account: Account | None, name: str) -> None:

@@ -31,8 +31,8 @@ WITH item AS (
 SELECT r.rolname, r.rolpassword, coalesce(r.rolvaliduntil < now(), false) AS expired, r.rolsuper,
        NOT EXISTS (SELECT FROM holder h WHERE h.is_table AND NOT pg_has_role(r.oid, h.role, 'MEMBER')) AS owns_all,
        stored.settings,
-       ARRAY(SELECT lower(name) FROM pg_settings WHERE context <> 'user'
-             INTERSECT SELECT lower(split_part(unnest(stored.settings), '=', 1))) AS privileged_settings
+       ARRAY(SELECT lower(name COLLATE "C") FROM pg_settings WHERE context <> 'user'
+             INTERSECT SELECT lower(split_part(unnest(stored.settings), '=', 1) COLLATE "C")) AS privileged_settings
 FROM pg_authid r, pg_database db, LATERAL (SELECT ARRAY(
     -- PostgreSQL gives a database's own settings to proxied sessions too, but the proxy always sets the search path.
     SELECT setting FROM pg_db_role_setting s, unnest(s.setconfig) AS setting
@@ -106,7 +106,7 @@ UNION ALL
 SELECT format('%s seems to read the system catalog, which PostgreSQL refuses to proxied sessions. Define it again '
               'through the proxy', name)
 FROM routine f WHERE taken AND NOT in_extension AND NOT prosecdef
-  AND prosrc ~* '\m(information_schema\.|(from|join)\s+(pg_catalog\.)?pg_\w+\M(?!\s*\())'
+  AND prosrc COLLATE "C" ~* '\m(information_schema\.|(from|join)\s+(pg_catalog\.)?pg_\w+\M(?!\s*\())'
 UNION ALL
 SELECT format('%s uses current_user or session_user, which in a proxied session is one of Rolegate''s upstream roles', name)
 FROM (SELECT name, coalesce(pg_get_function_sqlbody(oid), prosrc) FROM routine WHERE taken AND NOT in_extension
@@ -116,7 +116,7 @@ FROM (SELECT name, coalesce(pg_get_function_sqlbody(oid), prosrc) FROM routine W
       UNION ALL
       SELECT name, pg_get_viewdef(r.oid) FROM relation r JOIN pg_rewrite ON ev_class = r.oid
       WHERE taken AND ev_action::text ~ 'SQLVALUEFUNCTION|:funcid 74[56] ') AS code (name, source)
-WHERE source ~* '\m(current_user|session_user|current_role)\M' GROUP BY name
+WHERE source COLLATE "C" ~* '\m(current_user|session_user|current_role)\M' GROUP BY name
 UNION ALL
 SELECT format('extension %I is in schema %I, which the account will not see. Name it with --shared-schema', extname, nspname)
 FROM pg_extension JOIN schema s ON s.oid = extnamespace WHERE NOT taken

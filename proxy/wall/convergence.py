@@ -5,18 +5,28 @@ what is locked is left for later. A run reads only its own account's roles and o
 """
 
 import logging
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Sequence
 from contextlib import asynccontextmanager
 
 import asyncpg
 
 from policy.admin.tasks import Reassign, SetOwner, Task
 from policy.model import Account
+from proxy.wall.encoding import create_database
 from proxy.wall.installation import is_installed
 from proxy.wall.mirror import Mirror, forget
 from proxy.wall.plan import DatabaseRow, Principal, account_role, derive, with_idle_borrowers, with_steward
 from proxy.wall.roles import membership_differences, role_differences
-from proxy.wall.upstream import LIVE_LOCK_TIMEOUT, Cluster, Connection, Difference, Repairs, call, identifier
+from proxy.wall.upstream import (
+    LIVE_LOCK_TIMEOUT,
+    Cluster,
+    Connection,
+    Difference,
+    Repairs,
+    call,
+    differences_from,
+    identifier,
+)
 
 log = logging.getLogger(__name__)
 
@@ -123,10 +133,10 @@ class Convergence:
         exists = await home.fetchval("SELECT EXISTS (SELECT FROM pg_database WHERE datname = $1)", upstream)
         if row in dropped and not row.adopted:
             if exists and self._note(f"database {upstream} should have been dropped"):
-                await self._outside_transaction(home, f"DROP DATABASE {identifier(upstream)} WITH (FORCE)")
+                await self._unless_busy(home.execute(f"DROP DATABASE {identifier(upstream)} WITH (FORCE)"))
             exists = False
         elif not exists and row not in dropped and self._note(f"database {upstream} is missing") and not row.adopted:
-            exists = await self._outside_transaction(home, f"CREATE DATABASE {identifier(upstream)} TEMPLATE template0")
+            exists = await self._unless_busy(create_database(home, upstream))
         if not exists:
             yield None
             return
@@ -197,9 +207,11 @@ class Convergence:
             self._repairs.leave(f"{code}: tenant code waits for rolegate release --accept-code")
             return
         for number in _RESTITUTION_ROUNDS:
-            steps = await connection.fetch("SELECT * FROM rolegate_wall.restitution($1, $2)", database.id, number)
+            steps = await differences_from(
+                connection, "SELECT * FROM rolegate_wall.restitution($1, $2)", database.id, number
+            )
             # One object to a transaction: holding a lock while waiting for another could deadlock the application.
-            if not all([await self._repairs.make(connection, [Difference(*row)], LIVE_LOCK_TIMEOUT) for row in steps]):
+            if not all([await self._repairs.make(connection, [step], LIVE_LOCK_TIMEOUT) for step in steps]):
                 return
 
     def _transfer(self, task: SetOwner) -> Difference:
@@ -279,9 +291,9 @@ class Convergence:
         self._repairs.found.append(problem)
         return self._repairs.fix
 
-    async def _outside_transaction(self, home: Connection, statement: str) -> bool:
+    async def _unless_busy(self, work: Awaitable[object]) -> bool:
         try:
-            await home.execute(statement)
+            await work
         except (asyncpg.ObjectInUseError, asyncpg.LockNotAvailableError):
             self._repairs.complete = False
             return False

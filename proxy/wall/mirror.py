@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import orjson
 
+from proxy.wall.encoding import unspellable
 from proxy.wall.plan import DatabaseRow, Plan, Principal, Rule
 from proxy.wall.upstream import Connection
 
@@ -33,13 +34,18 @@ class Mirror:
     principals: frozenset[Principal]
     databases: frozenset[DatabaseRow]
     rules: Counter[Rule]
+    unspellable: frozenset[str]
+    """The plan's names that the database's encoding lacks."""
 
     @classmethod
     async def read(cls, connection: Connection, account_id: int, plan: Plan) -> "Mirror":
         principals = frozenset(Principal(*row) for row in await connection.fetch(_PRINCIPALS, account_id))
         databases = frozenset(DatabaseRow(*row) for row in await connection.fetch(_DATABASES, account_id))
         ids = list({database.id for database in databases | plan.databases})
-        return cls(principals, databases, Counter(Rule(*row) for row in await connection.fetch(_RULES, ids)))
+        rules = Counter(Rule(*row) for row in await connection.fetch(_RULES, ids))
+        names = {each.name or "" for each in plan.principals}
+        names.update(name for each in plan.databases for name in (each.account_name, each.name, each.upstream))
+        return cls(principals, databases, rules, await unspellable(connection, names))
 
     def gone_principals(self, plan: Plan) -> list[Principal]:
         wanted = {principal.upstream for principal in plan.principals}
@@ -51,6 +57,7 @@ class Mirror:
 
     def is_current(self, plan: Plan, upstream: str) -> bool:
         """Rows of what is being removed don't count: they stay until it is gone, so that the work can be resumed."""
+        plan = self._spelt(plan)
         return (
             plan.principals <= self.principals
             and plan.databases <= self.databases
@@ -59,6 +66,7 @@ class Mirror:
 
     async def write(self, connection: Connection, plan: Plan, upstream: str) -> None:
         """Bring it up to date. Call it in a transaction."""
+        plan = self._spelt(plan)
         if principals := plan.principals - self.principals:
             names = [principal.upstream for principal in principals]
             await connection.execute("DELETE FROM rolegate.principal WHERE upstream = ANY ($1::name[])", names)
@@ -74,6 +82,25 @@ class Mirror:
             await connection.executemany(_DELETE_RULE, surplus)
         if missing := wanted - kept:
             await _insert(connection, "rule", [rule._asdict() for rule in missing])
+
+    def _spelt(self, plan: Plan) -> Plan:
+        """With a number for each name that can't be stored. No account, user or role has a # in its own."""
+        if not self.unspellable:
+            return plan
+
+        def spelt(name: str, number: int | None) -> str:
+            return f"#{number}" if name in self.unspellable else name
+
+        principals = (each._replace(name=each.name and spelt(each.name, each.id)) for each in plan.principals)
+        databases = (
+            each._replace(
+                account_name=spelt(each.account_name, each.account_id),
+                name=spelt(each.name, each.id),
+                upstream=spelt(each.upstream, each.id),
+            )
+            for each in plan.databases
+        )
+        return replace(plan, principals=frozenset(principals), databases=frozenset(databases))
 
 
 async def forget(connection: Connection, principals: Collection[Principal], databases: Collection[DatabaseRow]) -> None:

@@ -13,8 +13,7 @@ _ROLES = """
     SELECT wanted AS name, r.rolcanlogin, r.rolinherit, r.rolpassword,
            r.rolsuper OR r.rolcreaterole OR r.rolcreatedb OR r.rolreplication OR r.rolbypassrls OR r.rolconnlimit <> -1
                OR coalesce(r.rolvaliduntil <> 'infinity', false) AS unusual,
-           ARRAY(SELECT (SELECT datname::text FROM pg_database WHERE oid = s.setdatabase)
-                 FROM pg_db_role_setting s WHERE s.setrole = r.oid) AS settings
+           ARRAY(SELECT s.setdatabase FROM pg_db_role_setting s WHERE s.setrole = r.oid) AS settings
     FROM unnest($1::name[]) AS wanted, LATERAL (SELECT * FROM pg_authid WHERE rolname = wanted OFFSET 0) r
 """
 
@@ -27,6 +26,13 @@ _MEMBERSHIPS = """
          LATERAL (SELECT * FROM pg_auth_members WHERE member = id
                   UNION ALL SELECT * FROM pg_auth_members WHERE roleid = id) m,
          to_jsonb(m) AS options
+"""
+
+# A database's name may be in any encoding, so it stays in the server.
+_RESET = """
+    DO $$ BEGIN EXECUTE concat(
+        'ALTER ROLE {} ', (SELECT format('IN DATABASE %I', datname) FROM pg_database WHERE oid = {}), ' RESET ALL');
+    END $$
 """
 
 _ITERATIONS = 1
@@ -64,10 +70,7 @@ async def role_differences(connection: Connection, cluster: Cluster, plan: Plan)
         elif not _fits(row["rolpassword"], password):
             differences.append(Difference(f"role {name} has the wrong password", altering))
         for database in row["settings"]:
-            where = "" if database is None else f"IN DATABASE {identifier(database)}"
-            differences.append(
-                Difference(f"role {name} has settings of its own", f"ALTER ROLE {role} {where} RESET ALL")
-            )
+            differences.append(Difference(f"role {name} has settings of its own", _RESET.format(role, database)))
     return differences
 
 

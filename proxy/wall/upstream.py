@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import asyncpg
 
+from policy.sql.settings import CLIENT_ENCODINGS, encoding_key
 from proxy.naming import Naming
 
 if TYPE_CHECKING:
@@ -15,6 +16,14 @@ else:
     Connection = asyncpg.Connection
 
 _BATCH = 100
+
+# Tenants' names travel as bytes: outside UTF8, a database can hold text that no conversion would let through.
+_RUN = "SELECT convert_to(error, getdatabaseencoding()) FROM unnest(rolegate_wall.run_repairs($1, $2)) AS error"
+_LIST = """
+    SELECT convert_to(problem, getdatabaseencoding()), convert_to(repair, getdatabaseencoding())
+    FROM ({}) AS listed (problem, repair)
+"""
+_AS_BYTES = "DO $$ BEGIN EXECUTE convert_from(decode('{}', 'hex'), getdatabaseencoding()); END $$"
 
 LIVE_LOCK_TIMEOUT = "200ms"
 """The longest that an application can be made to queue behind one step of adoption or release."""
@@ -58,8 +67,8 @@ class Repairs:
         for start in range(0, len(listed) if self.fix else 0, _BATCH):
             statements = [repair for _, repair in listed[start : start + _BATCH]]
             wait = patience if self.complete else "5ms"
-            if errors := await connection.fetchval("SELECT rolegate_wall.run_repairs($1, $2)", statements, wait):
-                self.leave(errors[0])
+            if errors := await connection.fetch(_RUN, statements, wait):
+                self.leave(_readable(connection, errors[0][0]))
                 done = False
         return done
 
@@ -70,7 +79,23 @@ class Repairs:
 
     async def make_from(self, connection: Connection, query: str, *arguments: object) -> bool:
         """The same, for the differences that a query lists."""
-        return await self.make(connection, (Difference(*row) for row in await connection.fetch(query, *arguments)))
+        return await self.make(connection, await differences_from(connection, query, *arguments))
+
+
+async def differences_from(connection: Connection, query: str, *arguments: object) -> list[Difference]:
+    """Those that a query lists, each as a problem and its repair."""
+    return [
+        Difference(
+            problem and _readable(connection, problem),
+            repair.decode() if repair.isascii() else _AS_BYTES.format(repair.hex()),
+        )
+        for problem, repair in await connection.fetch(_LIST.format(query), *arguments)
+    ]
+
+
+def _readable(connection: Connection, text: bytes) -> str:
+    codec = CLIENT_ENCODINGS.get(encoding_key(connection.get_settings().server_encoding), "ascii")
+    return text.decode(codec, "backslashreplace")
 
 
 def identifier(name: str) -> str:

@@ -227,7 +227,7 @@ DECLARE
 BEGIN
     PERFORM has_database_privilege(asked, current_database(), privileges);  -- for its check of the words
     RETURN CASE WHEN database IS NOT NULL THEN EXISTS (
-        SELECT FROM regexp_split_to_table(upper(btrim(privileges)), '\s*,\s*') word
+        SELECT FROM regexp_split_to_table(upper(btrim(privileges) COLLATE "C"), '\s*,\s*') word
         WHERE word = 'CONNECT'
             OR word = 'CREATE' AND rolegate_catalog.holds(pg_get_userbyid(asked), database, 'CREATE SCHEMA')
             OR word IN ('TEMP', 'TEMPORARY') AND rolegate_catalog.holds(pg_get_userbyid(asked), database, 'TEMPORARY')
@@ -265,7 +265,7 @@ DECLARE
     client_owner pg_catalog.oid := rolegate_catalog.client_role(owner);
     admin pg_catalog.oid := rolegate_catalog.admin_role();
     granted pg_catalog.text[] := ARRAY(
-        SELECT format('%s=%s/%s', CASE WHEN lower(p.name) <> 'public' THEN rolegate_catalog.acl_name(grantee) END,
+        SELECT format('%s=%s/%s', CASE WHEN lower(p.name COLLATE "C") <> 'public' THEN rolegate_catalog.acl_name(grantee) END,
             part[2], rolegate_catalog.acl_name(client_owner))
         FROM unnest(acl) WITH ORDINALITY entry (item, position)
         CROSS JOIN regexp_match(item::text, '^(\w+)=([^/]*)/') part

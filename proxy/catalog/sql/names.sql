@@ -214,7 +214,7 @@ BEGIN
                 replace(quote_ident(coalesce(client_name, 'public')), '\', '\\') || '.', 'g');
         END LOOP;
         FOREACH found_name IN ARRAY '{current_user,session_user,current_role,user,current_catalog}'::text[] LOOP
-            result := replace(result, format('rolegate_catalog."%s"()', found_name), upper(found_name));
+            result := replace(result, format('rolegate_catalog."%s"()', found_name), upper(found_name COLLATE "C"));
         END LOOP;
         result := replace(rolegate_catalog.unwrapped(result), 'rolegate_catalog.', '');
         result := replace(result, 'rolegate_information', 'information_schema');

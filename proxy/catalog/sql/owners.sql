@@ -37,13 +37,13 @@ BEGIN
     END IF;
 
     IF owners IS NULL THEN
-        RAISE undefined_object USING MESSAGE = format('%s "%s" does not exist', lower(kind), object_name);
+        RAISE undefined_object USING MESSAGE = format('%s "%s" does not exist', lower(kind COLLATE "C"), object_name);
     ELSIF EXISTS (
         SELECT FROM unnest(owners) owner
         WHERE rolegate_catalog.client_role(owner) IS DISTINCT FROM rolegate_catalog.role_oid(role_id)
     ) THEN
         RAISE feature_not_supported USING
-            MESSAGE = format('%s "%s" can''t be given another owner', lower(kind), object_name),
+            MESSAGE = format('%s "%s" can''t be given another owner', lower(kind COLLATE "C"), object_name),
             HINT = 'Create it as the role that should own it, or restore with --no-owner.';
     END IF;
 END $$;

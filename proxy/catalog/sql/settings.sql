@@ -78,7 +78,7 @@ END $$;
 CREATE OR REPLACE FUNCTION rolegate_catalog.current_setting(text, boolean) RETURNS text LANGUAGE plpgsql STABLE STRICT
 PARALLEL SAFE AS $$
 DECLARE
-    key pg_catalog.text := pg_catalog.lower($1);
+    key pg_catalog.text := pg_catalog.lower($1 COLLATE pg_catalog."C");
 BEGIN
     IF key OPERATOR(pg_catalog.=) 'search_path' THEN
         RETURN rolegate_catalog.client_path(pg_catalog.current_setting($1));
@@ -108,9 +108,9 @@ DECLARE
 BEGIN
     IF rules->'refused' ? key OR starts_with(key, rules->>'reserved') THEN
         RAISE insufficient_privilege USING MESSAGE = format('permission denied to set parameter "%s"', name);
-    ELSIF key = 'client_encoding' AND NOT rules->'encodings' ? lower(regexp_replace(value, '[^A-Za-z0-9]', '', 'g')) THEN
+    ELSIF key = 'client_encoding' AND NOT rules->'encodings' ? lower(regexp_replace(value, '[^A-Za-z0-9]', '', 'g') COLLATE "C") THEN
         RAISE feature_not_supported USING MESSAGE = format('client_encoding "%s" is not supported', value);
-    ELSIF NOT rules->'pinned'->key ? lower(value) THEN
+    ELSIF NOT rules->'pinned'->key ? lower(value COLLATE "C") THEN
         IF key = 'standard_conforming_strings' THEN
             RAISE feature_not_supported USING MESSAGE = key || ' must stay on';
         END IF;
@@ -121,7 +121,7 @@ END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.set_config(text, text, boolean) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
-    key pg_catalog.text := pg_catalog.lower($1);
+    key pg_catalog.text := pg_catalog.lower($1 COLLATE pg_catalog."C");
 BEGIN
     PERFORM rolegate_catalog.check_setting($1, $2);
     IF key OPERATOR(pg_catalog.=) 'search_path' THEN

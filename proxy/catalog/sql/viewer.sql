@@ -127,7 +127,9 @@ LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     result pg_catalog.oid := (
         SELECT rolegate_catalog.upstream_oid(upstream) FROM rolegate_catalog.own_principal
-        WHERE kind IN ('user', 'role') AND lower(name) = lower(client_name)
+        -- ASCII goes first: a Turkish locale would not make I an i.
+        WHERE kind IN ('user', 'role')
+            AND lower(lower(name COLLATE "C") COLLATE "default") = lower(lower(client_name COLLATE "C") COLLATE "default")
     );
 BEGIN
     result := coalesce(result, CASE client_name

@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from contextlib import suppress
 
 import asyncpg
 
@@ -11,6 +12,7 @@ from proxy.store.errors import StartupError
 from proxy.store.keys import Keys
 from proxy.store.server import migrations
 from proxy.store.server.primary import Connection, Primary
+from proxy.wall.encoding import create_database
 
 SUPPORTED_SERVERS = range(15, 19)
 _FIRST_START_LOCK = int.from_bytes(b"rolegate")
@@ -33,10 +35,6 @@ _STRAY_GRANTS = """
          ) AS made (kind, name, owner, acl), aclexplode(acl)
     WHERE grantee <> owner
 """
-
-
-def quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
 
 
 async def open_home(primary: Primary, home: str, *, create: bool) -> tuple[Naming, Keys]:
@@ -98,15 +96,9 @@ async def _lock(connection: Connection, key: int) -> None:
 
 
 async def _create_database(connection: Connection, home: str) -> None:
-    create = f"CREATE DATABASE {quoted(home)} TEMPLATE template0 ENCODING 'UTF8'"
     await connection.execute("SET lock_timeout = '120s'")
-    try:
-        try:
-            await connection.execute(create)
-        except asyncpg.InvalidParameterValueError:
-            await connection.execute(create + " LOCALE 'C'")  # The server's locale has another encoding.
-    except (asyncpg.DuplicateDatabaseError, asyncpg.UniqueViolationError):
-        pass
+    with suppress(asyncpg.DuplicateDatabaseError, asyncpg.UniqueViolationError):
+        await create_database(connection, home)
 
 
 async def _found(connection: Connection, home: str) -> None:

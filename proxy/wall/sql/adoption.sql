@@ -55,7 +55,7 @@ LANGUAGE sql STABLE AS $$
                             UNION ALL SELECT proowner, proconfig FROM pg_proc WHERE prosecdef) AS s (role, settings),
                     unnest(s.settings) AS setting,
                     regexp_matches(substr(setting, length('search_path=') + 1), '"((?:[^"]|"")*)"|([^\s,]+)', 'g') AS entry
-               WHERE starts_with(setting, 'search_path=') AND coalesce(replace(entry[1], '""', '"'), lower(entry[2])) = schema
+               WHERE starts_with(setting, 'search_path=') AND coalesce(replace(entry[1], '""', '"'), lower(entry[2] COLLATE "C")) = schema
                  AND (s.role = 0 OR NOT rolegate_wall.is_ours(pg_get_userbyid(s.role))
                                     AND rolegate_wall.outranks(pg_get_userbyid(s.role), d.id))))
 $$;
@@ -169,10 +169,10 @@ BEGIN
                 WHERE (p.tableoid, p.oid) = (used.class, used.object)
                 UNION ALL
                 SELECT named.* FROM pg_proc p, regexp_split_to_table(p.prosrc, '\W+') AS word, LATERAL (
-                    SELECT tableoid, oid FROM pg_proc WHERE proname IN (word::name, lower(word)::name)
+                    SELECT tableoid, oid FROM pg_proc WHERE proname IN (word::name, lower(word COLLATE "C")::name)
                     UNION ALL
                     SELECT tableoid, oid FROM pg_class
-                    WHERE relname IN (word::name, lower(word)::name) AND relnamespace <> 'information_schema'::regnamespace
+                    WHERE relname IN (word::name, lower(word COLLATE "C")::name) AND relnamespace <> 'information_schema'::regnamespace
                     OFFSET 0) AS named
                 WHERE (p.tableoid, p.oid) = (used.class, used.object)) AS next
             WHERE used.object >= 16384
@@ -182,7 +182,7 @@ BEGIN
             WHEN 'pg_proc'::regclass THEN (
                 -- Every type leads to its input function, which PostgreSQL calls without a check.
                 SELECT CASE WHEN oid < 16384 THEN proname !~ '_in$' AND NOT has_function_privilege('public', oid, 'EXECUTE')
-                            ELSE prosrc ~* '\m(execute|information_schema)\M' END
+                            ELSE prosrc COLLATE "C" ~* '\m(execute|information_schema)\M' END
                 FROM pg_proc WHERE oid = object) END);
 END $$;
 

@@ -48,11 +48,11 @@ END $$;
 CREATE FUNCTION rolegate_wall.on_turn() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    IF NOT rolegate_wall.is_ours(session_user) OR pg_my_temp_schema() <> 0 AND current_query() !~* 'concurrently' THEN
+    IF NOT rolegate_wall.is_ours(session_user) OR pg_my_temp_schema() <> 0 AND current_query() COLLATE "C" !~* 'concurrently' THEN
         RETURN;
     ELSIF NOT rolegate_wall.is_borrower(current_setting('role')::name) THEN
         PERFORM pg_advisory_xact_lock_shared(rolegate_wall.ddl_lock());
-    ELSIF current_query() ~* 'concurrently' THEN
+    ELSIF current_query() COLLATE "C" ~* 'concurrently' THEN
         PERFORM pg_advisory_xact_lock(rolegate_wall.ddl_lock());
         PERFORM rolegate_wall.unlock_ddl();
     END IF;

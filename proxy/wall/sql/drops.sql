@@ -70,7 +70,7 @@ BEGIN
 END $$;
 
 CREATE FUNCTION rolegate_wall.is_concurrent_drop() RETURNS boolean LANGUAGE sql
-RETURN current_query() ~* replace('^_*drop_+index_+concurrently(_|")', '_', '(\s|--[^\n\r]*[\n\r]|/\*([^*/]|\*(?!/)|/(?!\*))*\*/)');
+RETURN current_query() COLLATE "C" ~* replace('^_*drop_+index_+concurrently(_|")', '_', '(\s|--[^\n\r]*[\n\r]|/\*([^*/]|\*(?!/)|/(?!\*))*\*/)');
 
 -- It reads the catalog as it was before the command: see triggers.sql.
 CREATE FUNCTION rolegate_wall.check_drop(actor name) RETURNS void LANGUAGE plpgsql STABLE AS $$

@@ -106,3 +106,11 @@ CREATE OR REPLACE FUNCTION rolegate.login_altered() RETURNS boolean
 LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
     SELECT EXISTS (SELECT FROM pg_db_role_setting WHERE setrole = to_regrole(quote_ident(session_user)))
 $$;
+
+-- Whether this database's encoding has a name that is given in UTF8. See proxy/wall/mirror.py.
+CREATE FUNCTION rolegate_wall.can_spell(name bytea) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN convert_to(convert_from(name, 'UTF8'), 'UTF8') = name;
+EXCEPTION WHEN untranslatable_character OR character_not_in_repertoire THEN
+    RETURN false;
+END $$;

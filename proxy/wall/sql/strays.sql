@@ -9,7 +9,7 @@ LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET j
     CROSS JOIN pg_identify_object(d.classid, d.objid, 0) AS o
     CROSS JOIN rolegate_wall.regrant(false, 'ALL', CASE d.classid::regclass::text
         WHEN 'pg_class' THEN 'TABLE' WHEN 'pg_proc' THEN 'ROUTINE' WHEN 'pg_parameter_acl' THEN 'PARAMETER'
-        WHEN 'pg_foreign_server' THEN 'FOREIGN SERVER' ELSE replace(upper(o.type), '-', ' ') END || ' ' || o.identity,
+        WHEN 'pg_foreign_server' THEN 'FOREIGN SERVER' ELSE replace(upper(o.type COLLATE "C"), '-', ' ') END || ' ' || o.identity,
         p.upstream) AS fix
     WHERE d.deptype = 'a' AND d.classid <> ALL ('{pg_largeobject,pg_default_acl,pg_auth_members}'::regclass[])
       AND d.dbid IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))

@@ -52,7 +52,7 @@ BEGIN
     END IF;
     -- These commit as they go, so a refusal at the end would leave them half done.
     IF tag IN ('ALTER TABLE', 'CREATE INDEX', 'DROP INDEX', 'REINDEX')
-       AND current_query() ~* '\m(index|table|detach\M.*)\s+concurrently\M' THEN
+       AND current_query() COLLATE "C" ~* '\m(index|table|detach\M.*)\s+concurrently\M' THEN
         PERFORM rolegate_wall.check_isolation();
     END IF;
 END $$;
