@@ -4,7 +4,19 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from policy.errors import INVALID_NAME, SqlError
-from policy.model import FIRST_DATABASE, SYSTEM_ACCOUNT, Account, Database, Grant, Level, Membership, Role, User, fold
+from policy.model import (
+    FIRST_DATABASE,
+    SYSTEM_ACCOUNT,
+    Account,
+    Database,
+    Grant,
+    Level,
+    Membership,
+    Placement,
+    Role,
+    User,
+    fold,
+)
 from policy.privileges import ObjectType, Privilege
 
 SYSTEM_ADMIN_ROLE = "moadmin"
@@ -16,7 +28,9 @@ IDS_PER_ACCOUNT = 5
 _RESERVED = {SYSTEM_ADMIN_ROLE, ADMIN_ROLE, PUBLIC_ROLE, "none", "current_user", "current_role", "session_user"}
 
 
-def new_account(ids: Iterator[int], name: str, admin_name: str, verifier: str) -> Account:
+def new_account(
+    ids: Iterator[int], name: str, admin_name: str, verifier: str, placement: Placement = Placement.SHARED
+) -> Account:
     """An account with its admin user, its two roles and an empty database. It takes IDS_PER_ACCOUNT ids."""
     check_name("account", name)
     check_principal_name("user", admin_name)
@@ -29,7 +43,7 @@ def new_account(ids: Iterator[int], name: str, admin_name: str, verifier: str) -
         public_role=public,
         users={user: User(user, admin_name, admin, verifier, default_role=admin)},
         roles={admin: Role(admin, admin_role_name, admin), public: Role(public, PUBLIC_ROLE, admin)},
-        databases={database: Database(database, FIRST_DATABASE, admin)},
+        databases={database: Database(database, FIRST_DATABASE, admin, placement)},
         grants=(Grant(public, Privilege.CONNECT, ObjectType.ACCOUNT, Level(), admin),),
         memberships=(Membership(admin, user, admin),),
     )

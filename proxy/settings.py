@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from policy.model import Placement
+
 
 class Address(NamedTuple):
     host: str
@@ -22,6 +24,7 @@ class Settings:
     root_password: str | None = field(default=None, repr=False)
     extensions: tuple[str, ...] | None = None
     """None stands for PostgreSQL's trusted extensions and `vector`."""
+    default_placement: Placement = Placement.SHARED
 
     listen: Address = Address("127.0.0.1", 6432)  # noqa: RUF009
     metrics_listen: Address = Address("127.0.0.1", 9432)  # noqa: RUF009

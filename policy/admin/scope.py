@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from policy.admin.tasks import Task
 from policy.errors import Notice
-from policy.model import Account, Actor
+from policy.model import Account, Actor, Placement
 from policy.objects import Catalog
 from policy.records import DenialRecord, Observation, SessionRecord
 
@@ -24,6 +24,8 @@ class Scope:
     """The tasks of the transaction's earlier statements, which the catalog doesn't show yet."""
     meanings: dict[str, int] = field(default_factory=dict)
     """The id that each name meant when the statement was typed. Its first run fills this in, for the later ones."""
+    placement: Placement = Placement.SHARED
+    """Where a new database goes, unless its statement says."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from policy.accounts import IDS_PER_ACCOUNT
 from policy.errors import SqlError
-from policy.model import AccountStatus, fold
+from policy.model import AccountStatus, Placement, fold
 from policy.privileges import ObjectType, Privilege
 
 _VERIFIER = re.compile(r"SCRAM-SHA-256\$[1-9]\d{0,8}:[A-Za-z0-9+/]+={0,2}\$[A-Za-z0-9+/]{43}=:[A-Za-z0-9+/]{43}=")
@@ -210,7 +210,8 @@ class CreateRoles(Change):
 class CreateDatabase(Change):
     TAG = "CREATE DATABASE"
     name: str
-    dedicated: bool = False
+    placement: Placement | None = None
+    """None stands for the operator's default."""
     owner: Name | None = None
     if_not_exists: bool = False
 

@@ -67,6 +67,7 @@ _ROWS = (
     ("pool_size", "N", count(0, 100_000), _SERVE, "idle upstream connections kept for reuse"),
     ("pool_idle_timeout", "SECONDS", seconds(0.1), _SERVE, "how long they are kept"),
     ("extensions", "NAME,...", names, _SERVE, "what CREATE EXTENSION may install (default: trusted ones and vector)"),
+    ("default_placement", "PLACE", values.placement, _SERVE, "where a new database goes: shared or dedicated"),
     ("audit_log", "FILE", path, _RUN, "write a JSON line for each denial, login and policy change; - is stdout"),
     ("audit_allowed", "", switch, _RUN, "also write a line for each allowed statement"),
     ("metrics_accounts", "N", count(0, 5000), _SERVE, "accounts that get a label of their own in the metrics"),

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+from policy.model import Placement
 from proxy.settings import Address
 
 _TRUTHS = dict.fromkeys(("1", "true", "yes", "on"), True) | dict.fromkeys(("0", "false", "no", "off"), False)
@@ -35,6 +36,12 @@ def names(value: object) -> tuple[str, ...]:
     if not isinstance(value, list):
         raise ValueError("a list of names")
     return tuple(map(name, value))
+
+
+def placement(value: object) -> Placement:
+    if not isinstance(value, str) or value.lower() not in ("shared", "dedicated"):
+        raise ValueError("shared or dedicated")
+    return Placement(value.upper())
 
 
 def path(value: object) -> Path:

@@ -15,7 +15,8 @@ def create_account(draft: Draft, change: s.CreateAccount) -> None:
     if _find(draft, change.name):
         draft.exists(DUPLICATE_OBJECT, "account", change.name, change.if_not_exists)
         return
-    account = new_account(draft.ids, change.name, change.admin_name, draft.verifier(change.password))
+    verifier = draft.verifier(change.password)
+    account = new_account(draft.ids, change.name, change.admin_name, verifier, draft.scope.placement)
     draft.others[account.id] = replace(account, status=change.status, comment=change.comment)
 
 

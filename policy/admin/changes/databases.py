@@ -21,8 +21,7 @@ def create_database(draft: Draft, change: s.CreateDatabase) -> None:
         draft.exists(DUPLICATE_DATABASE, "database", change.name, change.if_not_exists)
         return
     owner = draft.actor.primary if change.owner is None else draft.role(change.owner).id
-    placement = Placement.DEDICATED if change.dedicated else Placement.SHARED
-    draft.put(Database(next(draft.ids), change.name, owner, placement))
+    draft.put(Database(next(draft.ids), change.name, owner, change.placement or draft.scope.placement))
 
 
 def rename_database(draft: Draft, change: s.Rename) -> None:

@@ -2,6 +2,7 @@
 
 from policy.admin import statements as s
 from policy.admin.grammar.cursor import Cursor, Kind
+from policy.model import Placement
 from policy.privileges import ObjectType
 
 # PostgreSQL's options for CREATE DATABASE, each with the values that describe what Rolegate makes anyway.
@@ -33,11 +34,11 @@ def database_name(cursor: Cursor) -> str:
 def create_database(cursor: Cursor) -> s.CreateDatabase:
     if_not_exists = bool(cursor.take("IF NOT EXISTS"))
     name = database_name(cursor)
-    dedicated, owner = False, None
+    placement, owner = None, None
     while True:
         cursor.skip("WITH")
-        if cursor.take("DEDICATED"):
-            dedicated = True
+        if placement is None and (word := cursor.take("DEDICATED", "SHARED")):
+            placement = Placement(word)
         elif cursor.take("OWNER"):
             cursor.skip("=")
             owner = None if cursor.skip("DEFAULT") else cursor.principal("a role name")
@@ -47,7 +48,7 @@ def create_database(cursor: Cursor) -> s.CreateDatabase:
                 hint = "A new database is empty and in UTF8, with the server's locale. Leave the option out."
                 raise cursor.unsupported(f"this {option} in CREATE DATABASE", hint)
         else:
-            return s.CreateDatabase(name, dedicated, owner, if_not_exists)
+            return s.CreateDatabase(name, placement, owner, if_not_exists)
 
 
 def alter_database(cursor: Cursor) -> s.Change:

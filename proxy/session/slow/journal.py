@@ -183,11 +183,18 @@ class Journal:
         return draft
 
     async def _apply(self, entry: Entry, draft: Draft) -> tuple[Notice, ...]:
-        actor = acting_in(draft, entry.actor)
+        actor, placement = acting_in(draft, entry.actor), self._services.settings.default_placement
 
         def rule(catalog: Catalog) -> Outcome:
             scope = Scope(
-                actor, catalog, draft.accounts, entry.ids, entry.verifiers, tuple(draft.tasks), entry.meanings
+                actor,
+                catalog,
+                draft.accounts,
+                entry.ids,
+                entry.verifiers,
+                tuple(draft.tasks),
+                entry.meanings,
+                placement,
             )
             return apply(entry.change, scope)
 

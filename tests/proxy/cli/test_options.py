@@ -66,6 +66,7 @@ def test_one_file_serves_every_command(config):
         ("--drain-timeout", "2min", 120),
         ("--extensions", "hstore, vector", ("hstore", "vector")),
         ("--extensions", "", ()),
+        ("--default-placement", "dedicated", "DEDICATED"),
     ],
 )
 def test_spellings_of_values(flag, text, value):
