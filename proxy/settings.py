@@ -18,7 +18,7 @@ class Address(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class Settings:
     upstream: str | None = field(default=None, repr=False)
-    """A superuser's DSN. In a worker it is always set: to the embedded server's, if the operator gave none."""
+    """In a worker it is always set: to the embedded server's, if the operator gave none."""
     data_dir: Path = Path(".rolegate")
     home_database: str = "rolegate"
     root_password: str | None = field(default=None, repr=False)

@@ -11,6 +11,7 @@ from policy.wording import quote
 from proxy import catalog, trust, wall
 from proxy.adopt import enrolment
 from proxy.adopt.survey import is_prepared
+from proxy.runner import unseen
 from proxy.store import Store
 from proxy.store.errors import UNREACHABLE, unavailable
 
@@ -44,7 +45,7 @@ async def release(
         return
     report("Removing event triggers and catalog views")
     async with store.connect(database) as connection, connection.transaction():
-        await connection.execute("SET LOCAL session_replication_role = replica")  # No event trigger is to see this.
+        await unseen(connection)
         await trust.uninstall(connection, store.naming)
         await catalog.uninstall(connection, store.naming)
         await wall.uninstall(connection)
@@ -68,6 +69,12 @@ async def check_dropping(store: Store, accounts: Iterable[str]) -> None:
                     f'account "{account.name}" has code in adopted database "{upstream}" that would pass to a '
                     "stronger owner",
                     hint="An operator can list it, and accept it, with rolegate release.",
+                )
+            if store.authority.delegated:
+                raise SqlError(
+                    _DEPENDENT_OBJECTS,
+                    f'account "{account.name}" has adopted database "{upstream}", which takes a superuser to give back',
+                    hint="An operator can do that first, with rolegate release --upstream SUPERUSER_DSN.",
                 )
 
 

@@ -8,6 +8,7 @@ from importlib.resources import files
 from policy.errors import SqlError
 from policy.model import Account
 from proxy.naming import Naming
+from proxy.runner import is_superuser, unseen
 from proxy.wall.installation import self_contained
 from proxy.wall.upstream import Connection
 
@@ -25,7 +26,7 @@ class Login:
 
     name: str
     password: str | None
-    """As pg_authid stores it."""
+    """As pg_authid stores it. Only a superuser can read that."""
     expired: bool
     superuser: bool
     owns_all: bool
@@ -70,11 +71,12 @@ async def survey(
     for schema, kind, count in await connection.fetch(_query("contents"), list(counts)):
         counts[schema].append(f"{count} {kind}{'s' * (count != 1)}")
     links, lenders, weakened, confined = await _hazards(connection, naming, account, taken, shared)
+    logins = _query("logins").replace("{roles}", "pg_authid" if await is_superuser(connection) else "pg_roles")
     return Survey(
         taken,
         shared,
         {schema: ", ".join(kinds) or "empty" for schema, kinds in counts.items()},
-        tuple(Login(*row) for row in await connection.fetch(_query("logins"), taken, naming.prefix)),
+        tuple(Login(*row) for row in await connection.fetch(logins, taken, naming.prefix)),
         (*(row[0] for row in await connection.fetch(_query("warnings"), list(counts), naming.prefix)), *confined),
         links,
         lenders,
@@ -96,7 +98,8 @@ async def _hazards(
     transaction = connection.transaction()
     await transaction.start()
     try:
-        await connection.execute("SET LOCAL session_replication_role = replica; SET LOCAL check_function_bodies = off")
+        await unseen(connection)
+        await connection.execute("SET LOCAL check_function_bodies = off")
         await connection.execute(self_contained(naming.prefix).replace("rolegate_wall.", "pg_temp."))
         links = await connection.fetch(_query("links"), own, readable, others)
         lenders = await connection.fetch(_query("lenders"), own)

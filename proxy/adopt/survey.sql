@@ -28,23 +28,24 @@ WITH item AS (
     UNION SELECT (aclexplode(acl)).grantee, false FROM item WHERE cardinality(acl) > 0
     UNION VALUES ('pg_read_all_data'::regrole::oid, false), ('pg_write_all_data'::regrole::oid, false)
 )
-SELECT r.rolname, r.rolpassword, coalesce(r.rolvaliduntil < now(), false) AS expired, r.rolsuper,
+SELECT r.rolname, nullif(r.rolpassword, '********'), coalesce(r.rolvaliduntil < now(), false) AS expired, r.rolsuper,
        NOT EXISTS (SELECT FROM holder h WHERE h.is_table AND NOT pg_has_role(r.oid, h.role, 'MEMBER')) AS owns_all,
        stored.settings,
        ARRAY(SELECT lower(name COLLATE "C") FROM pg_settings WHERE context <> 'user'
              INTERSECT SELECT lower(split_part(unnest(stored.settings), '=', 1) COLLATE "C")) AS privileged_settings
-FROM pg_authid r, pg_database db, LATERAL (SELECT ARRAY(
+FROM {roles} r, pg_database db, LATERAL (SELECT ARRAY(
     -- PostgreSQL gives a database's own settings to proxied sessions too, but the proxy always sets the search path.
     SELECT setting FROM pg_db_role_setting s, unnest(s.setconfig) AS setting
     WHERE s.setdatabase IN (0, db.oid) AND (s.setrole = r.oid OR s.setrole = 0 AND setting ^@ 'search_path=')
     ORDER BY s.setrole <> 0, s.setdatabase <> 0)) AS stored (settings)
 WHERE db.datname = current_database() AND r.rolcanlogin AND NOT starts_with(r.rolname, $2 || '_')
   AND has_database_privilege(r.oid, db.oid, 'CONNECT') AND EXISTS (
-    -- A superuser is a member of everything, so only tables of its own show that an application connects as it.
+    -- A superuser is a member of everything, and so is the runner. Only tables of its own show that an application connects as it.
     SELECT FROM holder h WHERE h.role <> 0 AND CASE
-        WHEN r.rolsuper THEN h.is_table AND (h.role = r.oid OR EXISTS (
+        WHEN r.rolsuper OR pg_has_role(r.oid, to_regrole($2 || '_runner'), 'MEMBER') THEN h.is_table AND (h.role = r.oid OR EXISTS (
             SELECT FROM pg_auth_members m
-            WHERE m.member = r.oid AND m.roleid = h.role AND pg_get_userbyid(h.role) ~ ('^' || $2 || '_s[0-9]')))
+            WHERE m.member = r.oid AND to_jsonb(m)->>'inherit_option' IS DISTINCT FROM 'false'
+              AND m.roleid = h.role AND pg_get_userbyid(h.role) ~ ('^' || $2 || '_s[0-9]')))
         ELSE pg_has_role(r.oid, h.role, 'MEMBER') END)
 ORDER BY r.rolname
 
@@ -81,7 +82,7 @@ FROM pg_default_acl, aclexplode(defaclacl) a WHERE a.grantee = 0 AND defaclobjty
 UNION ALL
 SELECT format('%s is SECURITY DEFINER: it runs with the rights of %s %I', f.name,
               CASE WHEN o.rolsuper THEN 'the superuser' ELSE 'role' END, o.rolname)
-FROM routine f JOIN pg_authid o ON o.oid = f.proowner
+FROM routine f JOIN pg_roles o ON o.oid = f.proowner
 WHERE f.prosecdef AND (f.taken OR f.open AND f.reachable) AND NOT starts_with(o.rolname, $2 || '_')
 UNION ALL
 SELECT format('%s is written in %s, which PostgreSQL can''t hold to privileges', f.name, l.lanname)

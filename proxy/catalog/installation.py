@@ -16,6 +16,7 @@ from policy.errors import SqlError
 from policy.sql import settings
 from proxy.catalog import functions, locks, relations, seal, views, wrappers
 from proxy.naming import Naming
+from proxy.runner import unseen
 
 if TYPE_CHECKING:
     Connection = asyncpg.Connection[asyncpg.Record]
@@ -107,13 +108,14 @@ async def set_allowed_extensions(connection: Connection, names: Sequence[str] | 
 
 @asynccontextmanager
 async def _exclusively(connection: Connection) -> AsyncIterator[None]:
-    """A transaction that no event trigger sees. The settings are put back in case it is part of a longer one."""
-    wanted = {"search_path": "pg_catalog", "session_replication_role": "replica", "client_min_messages": "warning"}
+    """A transaction that no event trigger sees. The path is put back in case it is part of a longer one."""
+    wanted = {"search_path": "pg_catalog", "client_min_messages": "warning"}
     swap = """
         SELECT name, pg_catalog.current_setting(name), pg_catalog.set_config(name, value, true)
         FROM ROWS FROM (pg_catalog.unnest($1::text[]), pg_catalog.unnest($2::text[])) AS s (name, value)
     """
     async with connection.transaction():
+        await unseen(connection)
         before = await connection.fetch(swap, list(wanted), list(wanted.values()))
         await connection.execute("LOCK rolegate.database IN SHARE UPDATE EXCLUSIVE MODE")  # No tenant can hold this.
         yield

@@ -133,6 +133,8 @@ RULES: dict[str, Rule] = {
             "rolcreatedb": IS_ADMIN_ROLE,
             "rolpassword": "NULL",
         },
+        "(SELECT *, '2'::xid AS xmin FROM pg_catalog.pg_roles) t",  # Only a superuser can read the original.
+        order="t.oid::bigint",
     ),
     "pg_auth_members": Filtered(
         f"""{among("roleid", "roles()")} AND {among("member", "roles()")}

@@ -9,6 +9,7 @@ import asyncpg
 from proxy.catalog.functions import is_closed
 from proxy.catalog.relations import RULES, SESSION_STATE, Untouched
 from proxy.naming import Naming
+from proxy.runner import Authority
 
 if TYPE_CHECKING:
     Connection = asyncpg.Connection[asyncpg.Record]
@@ -47,7 +48,8 @@ async def close(connection: Connection, naming: Naming, *, home: bool, adopted: 
         if is_closed(name, arity, home=home, shared=home or residents > 1)
     ]
     heirs = await _heirs(connection, naming) if adopted else None
-    await connection.execute("SELECT rolegate_catalog.seal($1, $2::text[]::regrole[])", closed, heirs)
+    if (await Authority.read(connection, naming)).closed:
+        await connection.execute("SELECT rolegate_catalog.seal($1, $2::text[]::regrole[])", closed, heirs)
 
 
 async def reopen(connection: Connection, naming: Naming) -> None:

@@ -10,16 +10,19 @@ from functools import partial
 import asyncpg
 
 from policy.errors import SqlError
-from proxy.cli.options import Options
+from proxy.cli.extensions import stage_extension
+from proxy.cli.options import Options, UsageError
 from proxy.cli.reset_root import reset_root
 from proxy.cli.serve import serve
 from proxy.embedded import Embedded, EmbeddedError
 from proxy.login.certificates import CertificateError
+from proxy.runner import TakesSuperuser
 from proxy.server import ServerError, start_logging
 from proxy.store import StartupError, Store
+from proxy.store.initialisation import initialise
 
 _EXPECTED = (
-    *(CertificateError, EmbeddedError, ServerError, SqlError, StartupError),
+    *(CertificateError, EmbeddedError, ServerError, SqlError, StartupError, TakesSuperuser),
     *(OSError, asyncpg.PostgresError, asyncpg.InterfaceError),
 )
 
@@ -39,9 +42,14 @@ def run(options: Options) -> int:
                 from proxy.demo import demo
 
                 demo(options.settings, options.duration)
+            case "init":
+                settings = options.settings
+                if settings.upstream is None:
+                    raise UsageError("init needs --upstream")
+                asyncio.run(initialise(settings.upstream, settings.home_database, options.role, say))
             case command:
                 visits = {"doctor": _doctor, "adopt": _adopt, "release": _release, "reset-root": _reset_root}
-                return _visit(options, visits[command])
+                return _visit(options, {**visits, "stage-extension": _stage_extension}[command])
     except _EXPECTED as error:
         hint = f" ({error.hint})" if isinstance(error, SqlError) and error.hint else ""
         print("rolegate:", *f"{error}{hint}".split() or [type(error).__name__], file=sys.stderr)
@@ -71,6 +79,7 @@ def _visit(options: Options, work: Callable[[Store, Options], Awaitable[int]]) -
 async def _doctor(store: Store, options: Options) -> int:
     from proxy.wall import doctor
 
+    store.elevate(None)
     differences = await doctor(store, options.fix)
     remaining = await doctor(store, False) if differences and options.fix else differences
     for difference in differences:
@@ -82,6 +91,8 @@ async def _doctor(store: Store, options: Options) -> int:
         say(f"Found {found}. Repair with: rolegate doctor --fix")
     else:
         say(f"Found {found}; {len(remaining)} could not be repaired." if remaining else f"Repaired {found}.")
+        if remaining and store.authority.closed and not store.authority.superuser:
+            say("They may take a superuser: rolegate doctor --fix --upstream SUPERUSER_DSN")
     return 1 if remaining else 0
 
 
@@ -89,15 +100,34 @@ async def _adopt(store: Store, options: Options) -> int:
     from proxy.adopt import adopt
 
     schemas = options.schema, options.shared_schema
+    _as_superuser(store, options)
     await adopt(store, options.account, options.database, *schemas, options.dry_run, say, options.accept_code)
+    if not options.dry_run:
+        await store.delegate(options.database)
     return 0
 
 
 async def _release(store: Store, options: Options) -> int:
     from proxy.adopt import release
 
+    _as_superuser(store, options)
     await release(store, options.account, options.database, say, options.accept_code)
     return 0
+
+
+async def _stage_extension(store: Store, options: Options) -> int:
+    if not store.authority.superuser:
+        raise TakesSuperuser("stage-extension needs a superuser's DSN")
+    await stage_extension(store, options.account, options.database, options.extension, options.into, say)
+    return 0
+
+
+def _as_superuser(store: Store, options: Options) -> None:
+    """Where a superuser has closed the catalog, only one can close or open another database's."""
+    if store.authority.closed and not store.authority.superuser:
+        raise TakesSuperuser(f"this takes a superuser: run rolegate {options.command} --upstream SUPERUSER_DSN ...")
+    if options.database != store.naming.home:
+        store.elevate(options.database)
 
 
 async def _reset_root(store: Store, options: Options) -> int:

@@ -36,6 +36,9 @@ class Options:
     dry_run: bool = False
     duration: float = 600.0
     accept_code: bool = False
+    role: str = ""
+    extension: str = ""
+    into: str = "public"
 
 
 class _Given(NamedTuple):

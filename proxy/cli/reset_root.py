@@ -1,4 +1,4 @@
-"""`rolegate reset-root`: the way back in for an operator, who holds the upstream's superuser anyway."""
+"""`rolegate reset-root`: the way back in for an operator, who can write the policy store anyway."""
 
 import secrets
 from collections.abc import Callable

@@ -11,14 +11,17 @@ COMMANDS = {
     "doctor": "compare PostgreSQL's roles and grants with the policy; exit 1 if they differ",
     "adopt": "make an existing upstream database a database of an account, in place",
     "release": "undo an adoption",
+    "init": "prepare a server, as a superuser, so that an ordinary role can run Rolegate",
+    "stage-extension": "install an extension that takes a superuser, for an account to create",
     "reset-root": "give sys:root a new password, and unlock it",
     "demo": "run a throw-away proxy with sample tenants and traffic",
 }
 
-_UPSTREAM = ("serve", "doctor", "adopt", "release", "reset-root")
+_UPSTREAM = ("serve", "doctor", "adopt", "release", "stage-extension", "reset-root")
 _SERVE = ("serve",)
 _RUN = ("serve", "demo")
-_ADOPTION = ("adopt", "release")
+_STAGING = ("stage-extension",)
+_OF_DATABASE = ("adopt", "release", *_STAGING)
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,9 +48,9 @@ class Option:
 
 # fmt: off
 _ROWS = (
-    ("upstream", "DSN", text, _UPSTREAM, "a superuser's DSN for PostgreSQL 15 to 18; it may list several hosts"),
+    ("upstream", "DSN", text, (*_UPSTREAM, "init"), "the DSN of PostgreSQL 15 to 18; it may list several hosts"),
     ("data_dir", "DIR", path, _UPSTREAM, "without --upstream: where the embedded PostgreSQL is kept"),
-    ("home_database", "NAME", name, _UPSTREAM, "the upstream database that Rolegate makes for itself"),
+    ("home_database", "NAME", name, (*_UPSTREAM, "init"), "the upstream database that Rolegate makes for itself"),
     ("listen", "HOST:PORT", address, _RUN, "where clients connect"),
     ("metrics_listen", "HOST:PORT", address, _RUN, "where /metrics, /healthz and /readyz are served"),
     ("workers", "N", count(1, 256), _RUN, "processes that serve sessions"),
@@ -72,8 +75,11 @@ _ROWS = (
     ("audit_allowed", "", switch, _RUN, "also write a line for each allowed statement"),
     ("metrics_accounts", "N", count(0, 5000), _SERVE, "accounts that get a label of their own in the metrics"),
     ("fix", "", switch, ("doctor",), "repair the differences"),
-    ("account", "NAME", name, _ADOPTION, "the account"),
-    ("database", "NAME", name, _ADOPTION, "the upstream database"),
+    ("account", "NAME", name, _OF_DATABASE, "the account"),
+    ("database", "NAME", name, _OF_DATABASE, "the database"),
+    ("extension", "NAME", name, _STAGING, "the extension"),
+    ("into", "SCHEMA", name, _STAGING, "the schema that it is meant for (default: public)"),
+    ("role", "NAME", name, ("init",), "an existing role with LOGIN, CREATEROLE, CREATEDB and pg_signal_backend"),
     ("schema", "NAME", names, ("adopt",), "take only this schema; may be repeated"),
     ("shared_schema", "NAME", names, ("adopt",), "a schema that the account may only read; may be repeated"),
     ("dry_run", "", switch, ("adopt",), "print the plan and change nothing"),
@@ -88,4 +94,4 @@ WITHOUT_FLAG = {"root_password"}
 """Any user of the machine can read a command line."""
 SECRET = {"root_password", "upstream"}
 REPEATED = {"schema", "shared_schema"}
-REQUIRED = {"account", "database"}
+REQUIRED = {"account", "database", "extension", "role"}

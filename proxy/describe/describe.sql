@@ -162,7 +162,7 @@ BEGIN
     account := asked ->> 'account';
     -- Tenant code can get PostgreSQL to print a statement's parameters, so the key alone must not open other accounts.
     IF NOT EXISTS (SELECT FROM rolegate.principal WHERE upstream = session_user AND account_id = account)
-       AND NOT (SELECT rolsuper FROM pg_roles WHERE rolname = session_user) THEN
+       AND NOT (SELECT rolsuper OR rolcreaterole FROM pg_roles WHERE rolname = session_user) THEN
         RAISE insufficient_privilege USING MESSAGE = 'permission denied: this is not the session''s account';
     END IF;
     FOR lookup IN SELECT jsonb_array_elements(asked -> 'lookups') LOOP

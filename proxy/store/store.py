@@ -17,6 +17,7 @@ from proxy import catalog, wall
 from proxy.catalog.builtins import Builtins
 from proxy.login.scram import make_verifier
 from proxy.naming import Naming
+from proxy.runner import INIT, Authority, TakesSuperuser
 from proxy.store.changes.change import Change, Route
 from proxy.store.changes.claims import Claims
 from proxy.store.changes.convergence import Convergence
@@ -38,6 +39,7 @@ from proxy.store.workers.ddl import DdlNews
 from proxy.store.workers.lease import Lease
 from proxy.store.workers.peers import Peers
 from proxy.store.workers.replica import Replica
+from proxy.wall import delegation
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +48,7 @@ ROOT = "root"
 _FIRST_LEASE_TIMEOUT = 30.0
 
 _SET_EXTENSIONS = "UPDATE rolegate.installation SET extensions = $1 WHERE extensions IS DISTINCT FROM $1 RETURNING true"
-_OTHER_DATABASES = """
+OTHER_DATABASES = """
     SELECT DISTINCT u.name FROM rolegate.account, unnest(upstreams) AS u(name)
     WHERE u.name IN (SELECT datname FROM pg_database)
 """
@@ -57,6 +59,7 @@ _WITHOUT_STEWARD = """
       AND NOT EXISTS (SELECT FROM rolegate.principal p WHERE p.account_id = a.id AND p.kind = 'steward')
     RETURNING id
 """
+_IS_COPY = "SELECT to_regnamespace('rolegate') IS NOT NULL"
 _STORED_SETTINGS = """
     SELECT format('ALTER ROLE %I %s RESET ALL', r.rolname, 'IN DATABASE ' || quote_ident(d.datname))
     FROM pg_db_role_setting s JOIN pg_roles r ON r.oid = s.setrole LEFT JOIN pg_database d ON d.oid = s.setdatabase
@@ -67,8 +70,9 @@ _STORED_SETTINGS = """
 class Store:
     builtins: Builtins
 
-    def __init__(self, primary: Primary, naming: Naming, keys: Keys, *, visiting: bool) -> None:
+    def __init__(self, primary: Primary, naming: Naming, keys: Keys, authority: Authority, *, visiting: bool) -> None:
         self.naming = naming
+        self.authority = authority
         self.session_key = keys.session
         self.login_secret = keys.derive("login")
         self.generated_root_password: str | None = None
@@ -86,7 +90,7 @@ class Store:
         claims = Claims(pool, outbox)
         eviction = Eviction(pool, self.backends, naming)
         self._convergence = Convergence(pool, claims, replica, eviction, partial(wall.converge, self))
-        self._route = Route(naming, replica, claims, outbox, Publisher(self._convergence, replica))
+        self._route = Route(naming, replica, claims, outbox, Publisher(self._convergence, replica), authority.closed)
         pruner = Pruner(pool, replica, naming, self.change)
         self._janitor = Janitor(pool, claims, outbox, self._convergence, pruner, self.backends)
         self._background: list[asyncio.Task[None]] = []
@@ -126,12 +130,20 @@ class Store:
                 await store.prepare(home)
                 if not visiting and await store._pool.fetch(_SET_EXTENSIONS, extensions):
                     await store.prepare(home)
+                if not visiting and not store.authority.superuser:
+                    await store._check_delegation()
                 await store._set_up(home_only)
                 if not visiting:
                     await store._create_system_account(root_password)
             except BaseException:
                 await store.close()
                 raise
+        except TakesSuperuser as error:
+            raise StartupError(str(error)) from error
+        except asyncpg.InsufficientPrivilegeError as error:
+            raise StartupError(
+                f"could not use the upstream server: {reason(error)} (for an ordinary role, run {INIT})"
+            ) from error
         except (*UNREACHABLE, asyncpg.PostgresError, SqlError) as error:
             raise StartupError(f"could not use the upstream server: {reason(error)}") from error
         return store
@@ -171,9 +183,23 @@ class Store:
         """An administrative connection. Its search path is pg_catalog, and it waits at most 5 s for a lock."""
         return self._pool.connect(upstream_database)
 
+    def elevate(self, upstream_database: str | None) -> None:
+        """After `rolegate init` a superuser's DSN acts as the runner, but from now on not there. None is everywhere."""
+        self._pool.primary.is_elevated = lambda database: upstream_database in (None, database)
+        self._pool.reset(busy=False)
+
+    async def delegate(self, upstream_database: str) -> None:
+        """Hand the runner what a superuser has made in a database, and the roles."""
+        for database in (upstream_database, self.naming.home) if self.authority.delegated else ():
+            async with self.connect(database) as connection:
+                await connection.execute("SET ROLE NONE")
+                await delegation.delegate(connection, is_home=database == self.naming.home)
+
     async def prepare(self, upstream_database: str) -> None:
         """Install or upgrade everything that Rolegate needs in an upstream database."""
         async with self.connect(upstream_database) as connection:
+            if self.authority.closed and not self.authority.superuser and not await connection.fetchval(_IS_COPY):
+                raise TakesSuperuser(f'database "{upstream_database}" was not made from the template: drop it')
             await installation.install(connection, upstream_database, self.naming, self._keys, mend=not self._visiting)
             extensions = await self._pool.value("SELECT extensions FROM rolegate.installation")
             await catalog.set_allowed_extensions(connection, extensions)
@@ -274,13 +300,19 @@ class Store:
     async def _set_up(self, home_only: bool) -> None:
         async with self.connect(self.naming.home) as connection:
             self.builtins = await catalog.load_builtins(connection)
-        for (database,) in () if home_only else await self._pool.fetch(_OTHER_DATABASES):
+        for (database,) in () if home_only else await self._pool.fetch(OTHER_DATABASES):
             try:
                 await self.prepare(database)
             except (*UNREACHABLE, asyncpg.PostgresError) as error:
                 log.warning('could not check upstream database "%s": %s', database, reason(error))
         await self._janitor.recover([] if home_only else [row[0] for row in await self._pool.fetch(_WITHOUT_STEWARD)])
         await self.refresh()
+
+    async def _check_delegation(self) -> None:
+        """A superuser's proxy may have made roles since `rolegate init`, or a restore may have lost some rights."""
+        async with self.connect(self.naming.home) as connection:
+            if found := await delegation.differences(connection, is_home=True):
+                raise TakesSuperuser(f"{found[0].problem}: run {INIT}")
 
     async def _create_system_account(self, root_password: str | None) -> None:
         if self.account_named(SYSTEM_ACCOUNT) is not None:

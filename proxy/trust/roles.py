@@ -21,6 +21,8 @@ class Service(StrEnum):
     """Has every account's steward as a member."""
     TENANT = "tenant"
     """Has every account's roles as members."""
+    RUNNER = "runner"
+    """Holds nothing. Its one member, if it has one, is the role as which Rolegate runs: see `proxy.runner`."""
 
 
 DEFINERS = {
@@ -55,6 +57,7 @@ ENTRIES = {
         *("rolegate_catalog.client_text", "rolegate_catalog.client_schema", "rolegate_catalog.current_account_name"),
         *("rolegate_catalog.user", "rolegate_catalog.current_role", "rolegate_catalog.current_catalog"),
         *("rolegate_catalog.system_user", "rolegate_wall.check_command", "rolegate_wall.sequence_owner"),
+        "rolegate_wall.check_guard",
     ),
 }
 """What the proxy calls on a client's connection, and under None what the translator writes or an event trigger calls.
@@ -89,6 +92,9 @@ TABLES: dict[Service, dict[str, tuple[str, ...]]] = {
     },
 }
 """Privileges on the relations of the schema `rolegate`."""
+
+INSTALLERS_TABLES = ("format", "secret", "installation", "lock_secret", "sealed")
+"""A superuser's connection takes SQL or keys from these. The runner of `rolegate init` may write all the others."""
 
 SCHEMAS: dict[str, tuple[Service | None, ...]] = {
     "rolegate": (None,),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from policy.sql.builtins import QUERY_FUNCTIONS
 from proxy.catalog import functions, relations
-from proxy.trust.roles import BUILT_INS, DEFINERS, ENTRIES, SCHEMAS, TABLES, Service
+from proxy.trust.roles import BUILT_INS, DEFINERS, ENTRIES, INSTALLERS_TABLES, SCHEMAS, TABLES, Service
 
 _CALL = re.compile(r'\b(rolegate\w*)\."?(\w+)"?\(')
 _ANY_TYPE = re.compile(r".*_(in|validator)")
@@ -32,6 +32,7 @@ class Right(NamedTuple):
     """As GRANT names it."""
     grantee: Service | str | None
     """None is PUBLIC."""
+    grantable: bool = False
 
 
 def owner_of(routine: Routine) -> Service:
@@ -65,11 +66,30 @@ def on_store() -> Iterator[Right]:
     yield Right("CREATE", "SCHEMA rolegate_extensions", Service.STEWARDS)
 
 
+def for_runner(
+    runner: str, readers: Iterable[Right], routines: Sequence[Routine], store: Iterable[tuple[str, bool]]
+) -> Iterator[Right]:
+    """What `rolegate init` gives. `store` has the relations of the schema `rolegate`, and whether each is a sequence.
+
+    It gets the reader's rights one by one: as a member, it could change the reader's functions.
+    """
+    yield from (Right(each.privilege, each.target, runner) for each in readers)
+    for routine in routines:
+        if routine.definer and owner_of(routine) is Service.READER:
+            yield Right("EXECUTE", f"ROUTINE {routine.identity}", runner)
+    for name, is_sequence in store:
+        writing = ("USAGE",) if is_sequence else () if name in INSTALLERS_TABLES else ("INSERT", "UPDATE", "DELETE")
+        yield from (Right(privilege, f"TABLE rolegate.{name}", runner) for privilege in ("SELECT", *writing))
+        if name == "installation":
+            yield Right("UPDATE (extensions)", "TABLE rolegate.installation", runner)
+    yield Right("CREATE", "SCHEMA rolegate_anchor", runner)
+
+
 def on_built_in_relation(name: str, is_open: bool) -> Iterator[Right]:
     """`is_open` says whether PostgreSQL lets ordinary roles read it."""
     if is_open:
         yield Right("SELECT", f"TABLE {name}", Service.READER)
-    if is_open or isinstance(relations.RULES.get(name), relations.Filtered):
+    if is_open or (name != "pg_authid" and isinstance(relations.RULES.get(name), relations.Filtered)):
         yield Right("SELECT", f"TABLE {name}", Service.VIEWS)
 
 

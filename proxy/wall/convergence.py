@@ -12,12 +12,14 @@ import asyncpg
 
 from policy.admin.tasks import Reassign, SetOwner, Task
 from policy.model import Account
+from proxy.runner import INIT, TakesSuperuser, is_superuser, template
 from proxy.wall.encoding import create_database
 from proxy.wall.installation import is_installed
 from proxy.wall.mirror import Mirror, forget
 from proxy.wall.plan import DatabaseRow, Principal, account_role, derive, with_idle_borrowers, with_steward
 from proxy.wall.roles import membership_differences, role_differences
 from proxy.wall.upstream import (
+    DENIED,
     LIVE_LOCK_TIMEOUT,
     Cluster,
     Connection,
@@ -39,7 +41,7 @@ _HAS_ACL = "SELECT datacl IS NOT NULL FROM pg_database WHERE datname = current_d
 _EXISTING = "SELECT rolname FROM pg_roles WHERE rolname = ANY ($1::name[])"
 
 _END_SESSIONS = """
-    SELECT pg_terminate_backend(a.pid) FROM pg_stat_get_activity(NULL) a JOIN pg_authid r ON r.oid = a.usesysid
+    SELECT pg_terminate_backend(a.pid) FROM pg_stat_get_activity(NULL) a JOIN pg_roles r ON r.oid = a.usesysid
     WHERE r.rolname = ANY ($1::name[])
 """
 
@@ -56,6 +58,9 @@ async def converge(cluster: Cluster, account_id: int, account: Account | None, t
     for problem in repairs.found:
         if problem.endswith("who has rights beyond the account's"):
             log.warning("account %d: %s. It is taken from that owner.", account_id, problem)
+    if repairs.obstacle.startswith(DENIED):
+        problem = f"the second wall of account {account_id} is not complete ({repairs.obstacle.removeprefix(DENIED)})"
+        raise TakesSuperuser(f"{problem}: run rolegate doctor --fix --upstream SUPERUSER_DSN")
     if repairs.obstacle and "lock timeout" not in repairs.obstacle:
         log.warning("the second wall of account %d is not complete yet: %s", account_id, repairs.obstacle)
     return repairs.complete
@@ -133,10 +138,10 @@ class Convergence:
         exists = await home.fetchval("SELECT EXISTS (SELECT FROM pg_database WHERE datname = $1)", upstream)
         if row in dropped and not row.adopted:
             if exists and self._note(f"database {upstream} should have been dropped"):
-                await self._unless_busy(home.execute(f"DROP DATABASE {identifier(upstream)} WITH (FORCE)"))
+                await self._unless_busy(self._drop_database(home, row.id))
             exists = False
         elif not exists and row not in dropped and self._note(f"database {upstream} is missing") and not row.adopted:
-            exists = await self._unless_busy(create_database(home, upstream))
+            exists = await self._unless_busy(self._create_database(home, upstream))
         if not exists:
             yield None
             return
@@ -145,8 +150,11 @@ class Convergence:
                 home,
                 "SELECT format('everyone may connect to %I', $1::text),"
                 " format('REVOKE ALL ON DATABASE %I FROM PUBLIC', $1)"
-                " WHERE has_database_privilege('public', $1, 'CONNECT, TEMPORARY, CREATE')",
-                upstream,
+                " WHERE has_database_privilege('public', $1, 'CONNECT, TEMPORARY, CREATE')"
+                # A copy of the template has no privileges of the database's own.
+                " UNION ALL SELECT NULL, format('GRANT CREATE ON DATABASE %I TO %I', $1, $2::name)"
+                " WHERE $3 AND NOT has_database_privilege($2, $1, 'CREATE')",
+                *(upstream, self._naming.service("stewards"), self._cluster.authority.delegated),
             )
         async with self._cluster.connect(upstream) as connection:
             ready = await connection.fetchval("SELECT to_regnamespace('rolegate_wall') IS NOT NULL")
@@ -162,6 +170,25 @@ class Convergence:
         await self._cluster.prepare(upstream)
         async with self._cluster.connect(upstream) as connection:
             yield connection
+
+    async def _create_database(self, home: Connection, upstream: str) -> None:
+        if not self._cluster.authority.delegated:
+            await create_database(home, upstream)
+            return
+        try:
+            await home.execute(f"CREATE DATABASE {identifier(upstream)} TEMPLATE {template(self._naming)}")
+        except asyncpg.InvalidCatalogNameError as error:
+            raise TakesSuperuser(f"the template for dedicated databases is missing: run {INIT}") from error
+
+    async def _drop_database(self, home: Connection, database: int) -> None:
+        # With a superuser's DSN, Rolegate's own connections to it are a superuser's, and the runner can't end those.
+        await home.execute("SET ROLE NONE")
+        try:
+            await home.execute(f"DROP DATABASE {self._naming.prefix}_db{database} WITH (FORCE)")
+        except asyncpg.InsufficientPrivilegeError as error:
+            self._repairs.leave(f"a superuser may be connected to the database: {error}")
+        finally:
+            await home.execute("RESET ROLE")
 
     async def _visit(
         self, connection: Connection, upstream: str, gone: list[Principal], dropped: list[DatabaseRow]
@@ -180,7 +207,12 @@ class Convergence:
             await self._vacate(connection, upstream, here, gone, dropped)
         for drift in ("ownership_drift", "grant_drift"):
             query = f"SELECT found.* FROM unnest($1::bigint[]) AS id, rolegate_wall.{drift}(id) AS found"
-            await repairs.make_from(connection, query, here)
+            found = await differences_from(connection, query, here)
+            # A GRANT or REVOKE on what has stayed with its old owner only warns if the runner can't make it.
+            if await repairs.make(connection, found) and found and repairs.fix and self._lacks_owners(upstream):
+                unmended = {*found} & {*await differences_from(connection, query, here)}
+                if problem := next((each.problem for each in sorted(unmended, key=str) if each.problem), None):
+                    repairs.leave(DENIED + problem)
         if repairs.fix and (transfers or gone):
             await connection.execute("SELECT rolegate_wall.announce(id) FROM unnest($1::bigint[]) AS id", here)
         if repairs.fix and repairs.complete and upstream != self._naming.home:
@@ -190,11 +222,18 @@ class Convergence:
             if not here or mirror.gone_principals(plan) or mirror.gone_databases(plan):
                 await forget(connection, mirror.gone_principals(plan), mirror.gone_databases(plan))
 
+    def _lacks_owners(self, upstream: str) -> bool:
+        adopted = any(each.adopted and each.upstream == upstream for each in self._plan.databases)
+        return adopted and self._cluster.authority.runner is not None
+
     async def _remove(self, connection: Connection, database: DatabaseRow) -> None:
         """Drop a database's schemas. Adopted ones were there before Rolegate, and are given back instead."""
         if not database.adopted:
             query = "SELECT found.* FROM rolegate.database d, rolegate_wall.demolition(d) AS found WHERE d.id = $1"
             await self._repairs.make_from(connection, query, database.id)
+            return
+        if self._repairs.fix and self._cluster.authority.closed and not await is_superuser(connection):
+            self._repairs.leave(f"database {database.upstream} waits for rolegate release with a superuser's DSN")
             return
         # A session that is still running could add code, or leave a temporary function to a stronger heir.
         if self._repairs.fix:

@@ -4,6 +4,7 @@ from itertools import starmap
 from typing import TYPE_CHECKING
 
 from proxy import trust
+from proxy.wall import delegation
 from proxy.wall.convergence import Convergence
 from proxy.wall.upstream import Difference, Repairs
 
@@ -44,6 +45,7 @@ async def doctor(store: "Store", fix: bool) -> list[str]:
             if await connection.fetchval("SELECT to_regnamespace('rolegate_wall') IS NOT NULL"):
                 await repairs.make(connection, starmap(Difference, await trust.differences(connection, store.naming)))
                 await repairs.make_from(connection, "SELECT * FROM rolegate_wall.stray_drift()")
+                await repairs.make(connection, await delegation.differences(connection, is_home=upstream == home))
                 repairs.found += [row[0] for row in await connection.fetch(_LINKS)]
             if upstream == home:
                 await repairs.make_from(connection, "SELECT * FROM rolegate_wall.stray_roles()")

@@ -6,12 +6,13 @@ from importlib.resources import files
 
 from policy.sql.builtins import QUERY_FUNCTIONS
 from proxy.naming import Naming
+from proxy.runner import SILENCE_TRIGGERS, unseen
 from proxy.wall import places
 from proxy.wall.plan import tenant_role
 from proxy.wall.upstream import Connection, identifier, literal
 
 _SCRIPTS = (
-    *("roles", "objects", "stewards", "adoption", "drift", "strays", "schemas", "transfers", "release"),
+    *("roles", "objects", "stewards", "runner", "adoption", "drift", "strays", "schemas", "transfers", "release"),
     *("drops", "ties", "triggers", "commit", "sequences", "borrowing"),
 )
 
@@ -37,12 +38,12 @@ def _script(name: str) -> str:
 
 @cache
 def _source(prefix: str) -> str:
-    start = """
-        SET LOCAL session_replication_role = replica;
+    start = f"""
         SET LOCAL search_path = pg_catalog, pg_temp;
         DROP SCHEMA IF EXISTS rolegate_wall CASCADE;
         CREATE SCHEMA rolegate_wall;
         CREATE SCHEMA IF NOT EXISTS rolegate_anchor;
+        CREATE FUNCTION rolegate_wall.silence_triggers() RETURNS void LANGUAGE plpgsql AS $$ {SILENCE_TRIGGERS} $$;
     """
     return "\n".join((start, self_contained(prefix), *map(_script, _SCRIPTS)))
 
@@ -62,14 +63,15 @@ async def install(connection: Connection, naming: Naming) -> None:
     if await is_installed(connection, naming):
         return
     async with connection.transaction():
+        await unseen(connection)
         await connection.execute(_source(naming.prefix))
         await connection.execute(f"COMMENT ON SCHEMA rolegate_wall IS {literal(_digest(naming))}")
         if await connection.fetchval("SELECT current_database()") == naming.home:
             # One entry serves all accounts. The event triggers decide who may make temporary objects.
             home, tenant = identifier(naming.home), identifier(tenant_role(naming))
-            await connection.execute(
-                f"REVOKE ALL ON DATABASE {home} FROM PUBLIC; GRANT CONNECT, TEMPORARY ON DATABASE {home} TO {tenant}"
-            )
+            await connection.execute(f"REVOKE ALL ON DATABASE {home} FROM PUBLIC")
+            if await connection.fetchval("SELECT rolegate_wall.is_closed()"):
+                await connection.execute(f"GRANT CONNECT, TEMPORARY ON DATABASE {home} TO {tenant}")
 
 
 async def uninstall(connection: Connection) -> None:

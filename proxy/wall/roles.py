@@ -3,18 +3,26 @@
 import re
 from collections.abc import Collection, Iterator
 
+import asyncpg
+
 from proxy.login.scram import Verifier, make_verifier
 from proxy.naming import Naming
+from proxy.runner import is_superuser
 from proxy.wall.plan import Edge, Plan, Principal, tenant_role
 from proxy.wall.upstream import Cluster, Connection, Difference, identifier, literal
 from proxy.wire.scram import derive_keys, stored_key
 
+# Only a superuser may name an attribute that takes one, so ALTER ROLE names just those in `excess`.
 _ROLES = """
     SELECT wanted AS name, r.rolcanlogin, r.rolinherit, r.rolpassword,
-           r.rolsuper OR r.rolcreaterole OR r.rolcreatedb OR r.rolreplication OR r.rolbypassrls OR r.rolconnlimit <> -1
-               OR coalesce(r.rolvaliduntil <> 'infinity', false) AS unusual,
+           r.rolconnlimit <> -1 OR coalesce(r.rolvaliduntil <> 'infinity', false) AS limited,
+           concat(CASE WHEN r.rolsuper THEN ' NOSUPERUSER' END, CASE WHEN r.rolcreaterole THEN ' NOCREATEROLE' END,
+                  CASE WHEN r.rolcreatedb THEN ' NOCREATEDB' END, CASE WHEN r.rolreplication THEN ' NOREPLICATION' END,
+                  CASE WHEN r.rolbypassrls THEN ' NOBYPASSRLS' END) AS excess,
+           EXISTS (SELECT FROM pg_auth_members m WHERE m.roleid = r.oid AND m.member = to_regrole(quote_ident($2))
+                   AND to_jsonb(m)->>'inherit_option' IS DISTINCT FROM 'false') AS has_runner,
            ARRAY(SELECT s.setdatabase FROM pg_db_role_setting s WHERE s.setrole = r.oid) AS settings
-    FROM unnest($1::name[]) AS wanted, LATERAL (SELECT * FROM pg_authid WHERE rolname = wanted OFFSET 0) r
+    FROM unnest($1::name[]) AS wanted, LATERAL (SELECT * FROM {} WHERE rolname = wanted OFFSET 0) r
 """
 
 # A membership's own INHERIT and SET options exist from PostgreSQL 16 on, hence the detour through JSON.
@@ -38,7 +46,10 @@ _RESET = """
 _ITERATIONS = 1
 """Upstream passwords are random, so hashing them slowly would protect nothing."""
 
-_ORDINARY = "NOSUPERUSER NOCREATEROLE NOCREATEDB NOREPLICATION NOBYPASSRLS CONNECTION LIMIT -1 VALID UNTIL 'infinity'"
+_UNLIMITED = "CONNECTION LIMIT -1 VALID UNTIL 'infinity'"
+
+_RUNNERS = ("steward", "schema_owner")
+"""The runner is a member of these. The first brings all the others, but only after a new database has its schema."""
 
 
 def _fits(stored: str | None, password: str | None) -> bool:
@@ -52,7 +63,11 @@ def _fits(stored: str | None, password: str | None) -> bool:
 
 
 async def role_differences(connection: Connection, cluster: Cluster, plan: Plan) -> list[Difference]:
-    existing = {row["name"]: row for row in await connection.fetch(_ROLES, [each.upstream for each in plan.principals])}
+    # The runner sees no passwords. A wrong one is repaired when a login fails.
+    runner, sees_passwords = cluster.authority.runner, await is_superuser(connection)
+    query = _ROLES.format("pg_authid" if sees_passwords else "pg_roles")
+    names = [each.upstream for each in plan.principals]
+    existing = {row["name"]: row for row in await connection.fetch(query, names, runner)}
     differences = []
     for principal in sorted(plan.principals):
         name, role = principal.upstream, identifier(principal.upstream)
@@ -61,13 +76,16 @@ async def role_differences(connection: Connection, cluster: Cluster, plan: Plan)
         verifier = password and make_verifier(password, _ITERATIONS)
         attributes = f"{'' if login else 'NO'}LOGIN INHERIT PASSWORD {literal(verifier)}"
         row = existing.get(name)
+        joining = f"GRANT {role} TO {identifier(runner)}" if runner and principal.kind in _RUNNERS else ""
         if row is None:
-            differences.append(Difference(f"role {name} is missing", f"CREATE ROLE {role} {attributes}"))
+            differences.append(Difference(f"role {name} is missing", f"CREATE ROLE {role} {attributes}; {joining}"))
             continue
-        altering = f"ALTER ROLE {role} {attributes} {_ORDINARY}"
-        if row["unusual"] or (row["rolcanlogin"], row["rolinherit"]) != (login, True):
+        if joining and not row["has_runner"]:
+            differences.append(Difference(f"{runner} is not a member of {name}", joining))
+        altering = f"ALTER ROLE {role} {attributes} {_UNLIMITED}{row['excess']}"
+        if row["limited"] or row["excess"] or (row["rolcanlogin"], row["rolinherit"]) != (login, True):
             differences.append(Difference(f"role {name} has the wrong attributes", altering))
-        elif not _fits(row["rolpassword"], password):
+        elif sees_passwords and not _fits(row["rolpassword"], password):
             differences.append(Difference(f"role {name} has the wrong password", altering))
         for database in row["settings"]:
             differences.append(Difference(f"role {name} has settings of its own", _RESET.format(role, database)))
@@ -85,7 +103,7 @@ async def membership_differences(
     differences = []
     for row in await connection.fetch(_MEMBERSHIPS, list(principals)):
         edge = Edge(row["member"], row["role"])
-        if _kept_elsewhere(edge, principals, cluster):
+        if _kept_elsewhere(edge, principals, cluster) or _is_makers(edge, row, cluster):
             continue
         plain = row["set_option"] is not False and row["inherit_option"] is not False
         if edge in plan.edges and plain and row["admin_option"] == _administers(edge, principals):
@@ -110,6 +128,15 @@ def _administers(edge: Edge, principals: dict[str, Principal]) -> bool:
     """A steward gives out two kinds of role in a client's own transaction."""
     member, role = principals.get(edge.member), principals.get(edge.role)
     return bool(member and role and member.kind == "steward" and role.kind in ("schema_owner", "borrower"))
+
+
+def _is_makers(edge: Edge, row: asyncpg.Record, cluster: Cluster) -> bool:
+    """From PostgreSQL 16 on, the maker of a role administers it, and only a superuser could end that."""
+    runner = cluster.authority.runner
+    only_administers = row["set_option"] is False and row["inherit_option"] is False
+    return edge.member == runner or bool(
+        runner and only_administers and edge.member == cluster.naming.service("registrar")
+    )
 
 
 def _kept_elsewhere(edge: Edge, principals: dict[str, Principal], cluster: Cluster) -> bool:

@@ -9,6 +9,7 @@ import asyncpg
 
 from policy.sql.settings import CLIENT_ENCODINGS, encoding_key
 from proxy.naming import Naming
+from proxy.runner import Authority
 
 if TYPE_CHECKING:
     Connection: TypeAlias = asyncpg.Connection[Any] | asyncpg.pool.PoolConnectionProxy[Any]
@@ -25,6 +26,9 @@ _LIST = """
 """
 _AS_BYTES = "DO $$ BEGIN EXECUTE convert_from(decode('{}', 'hex'), getdatabaseencoding()); END $$"
 
+DENIED = "denied: "
+"""How an obstacle begins that no waiting will remove: the connection's role lacks a right."""
+
 LIVE_LOCK_TIMEOUT = "200ms"
 """The longest that an application can be made to queue behind one step of adoption or release."""
 
@@ -34,6 +38,9 @@ class Cluster(Protocol):
 
     @property
     def naming(self) -> Naming: ...
+
+    @property
+    def authority(self) -> Authority: ...
 
     def upstream_password(self, user_id: int, /) -> str: ...
 

@@ -9,13 +9,14 @@ import socket
 import subprocess
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote, urlencode
 
 import psycopg
 import pytest
 from psycopg import sql
-from psycopg.conninfo import conninfo_to_dict
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from proxy.embedded import SUPERUSER, Server, wheel_bin
 
@@ -26,6 +27,16 @@ OPTIONS = {
     "max_connections": "600",
     "shared_buffers": "64MB",
 }
+
+RUNNER, RUNNER_PASSWORD = "Gate Keeper", "runner-secret"
+"""An ordinary role to run Rolegate as. Its name needs quotes."""
+
+
+def as_user(dsn: str, user: str, password: str) -> str:
+    """The same server, as another user."""
+    if "://" not in dsn:
+        return make_conninfo(dsn, user=user, password=password)
+    return re.sub("//([^@/]*@)?", f"//{quote(user, safe='')}:{quote(password, safe='')}@", dsn, count=1)
 
 
 def free_port() -> int:
@@ -107,6 +118,11 @@ class Cluster:
         with self.connect() as connection:
             connection.execute(sql.SQL("CREATE DATABASE {}").format(sql.Identifier(name)))
         return name
+
+    def create_runner(self) -> None:
+        making = sql.SQL("CREATE ROLE {} LOGIN CREATEROLE CREATEDB IN ROLE pg_signal_backend PASSWORD {}")
+        with self.connect() as connection, suppress(psycopg.errors.DuplicateObject):
+            connection.execute(making.format(sql.Identifier(RUNNER), RUNNER_PASSWORD))
 
     @property
     def version(self) -> int:

@@ -18,10 +18,12 @@ import psycopg
 from prometheus_client.parser import text_string_to_metric_families
 from psycopg.conninfo import make_conninfo
 
-from tests.support.cluster import Cluster, free_port
+from tests.support.cluster import RUNNER, RUNNER_PASSWORD, Cluster, as_user, free_port
 from tests.support.waiting import eventually
 
 ROOT_PASSWORD = "root-secret"
+AS_RUNNER = bool(os.environ.get("ROLEGATE_TEST_RUNNER"))
+"""Whether the proxies run as an ordinary role, after `rolegate init`."""
 ROLEGATE = (sys.executable, "-m", "proxy")
 
 
@@ -83,11 +85,17 @@ class Gate:
         upstream: str | None = None,
         env: Mapping[str, str] | None = None,
         command: Sequence[str] = ROLEGATE,
+        as_runner: bool | None = None,
     ) -> None:
         self.cluster = cluster
         self.options = [str(option) for option in options]
         self.home = home or f"rolegate_{secrets.token_hex(4)}"
-        self.upstream_dsn = upstream or cluster.dsn
+        self.upstream_dsn = self.superuser_dsn = upstream or cluster.dsn
+        # The released commit has no init.
+        self.as_runner = AS_RUNNER and command is ROLEGATE and bool(cluster) if as_runner is None else as_runner
+        self._initialised = False
+        if self.as_runner:
+            self.upstream_dsn = as_user(self.superuser_dsn, RUNNER, RUNNER_PASSWORD)
         self.env = {"ROLEGATE_ROOT_PASSWORD": ROOT_PASSWORD, **(env or {})}
         self.command = list(command)
         self.host, self.port, self.metrics_port = "127.0.0.1", free_port(), free_port()
@@ -108,6 +116,8 @@ class Gate:
 
     def start(self) -> None:
         """Start it, or start it again on the same ports, and wait until it serves."""
+        if self.as_runner and not self._initialised:
+            self.initialise()
         earlier = self.output().count("is ready")
         command = [*self.command, "serve", "--upstream", self.upstream_dsn, "--home-database", self.home]
         command += ["--listen", f"{self.host}:{self.port}", "--metrics-listen", f"{self.host}:{self.metrics_port}"]
@@ -121,6 +131,13 @@ class Gate:
             )
         eventually(lambda: process.poll() is not None or self.output().count("is ready") > earlier, 120, "the proxy")
         assert process.poll() is None, f"rolegate serve ended with {process.returncode}:\n{self.output()}"
+
+    def initialise(self) -> None:
+        """Run `rolegate init`, after making the role if the server lacks it."""
+        self.cluster.create_runner()
+        done = self.run("init", "--role", RUNNER)
+        assert done.returncode == 0, done.stdout + done.stderr
+        self._initialised = True
 
     def stop(self, how: signal.Signals = signal.SIGINT) -> int:
         """Send a signal, wait for the end, and give the exit status."""
@@ -195,13 +212,16 @@ class Gate:
         """A superuser's connection straight to PostgreSQL, by default to the home database."""
         return self.cluster.connect(database or self.home)
 
-    def run(self, command: str, *arguments: str) -> subprocess.CompletedProcess:
-        """Run another `rolegate` command, such as adopt, on this installation."""
-        return run(*self.command, command, "--upstream", self.upstream_dsn, "--home-database", self.home, *arguments)
+    def run(self, command: str, *arguments: str, superuser: bool | None = None) -> subprocess.CompletedProcess:
+        """Run another `rolegate` command, such as adopt, on this installation: as a superuser only if it takes one."""
+        if superuser is None:
+            superuser = command in ("init", "adopt", "release", "stage-extension")
+        dsn = self.superuser_dsn if superuser else self.upstream_dsn
+        return run(*self.command, command, "--upstream", dsn, "--home-database", self.home, *arguments)
 
-    def doctor(self, fix: bool = False) -> list[str]:
+    def doctor(self, fix: bool = False, *, superuser: bool = False) -> list[str]:
         """The differences that `rolegate doctor` reports: none, if all is well."""
-        done = self.run("doctor", *(["--fix"] if fix else []))
+        done = self.run("doctor", *(["--fix"] if fix else []), superuser=superuser)
         differences = done.stdout.splitlines()[:-1]
         assert done.returncode == (1 if differences and not fix else 0), done.stdout + done.stderr
         return differences

@@ -61,8 +61,9 @@ BEGIN
             EXECUTE format('REVOKE %s FROM %s', entry.access, array_to_string(heirs, ', '));
         END IF;
         -- What proxy/trust gave in its place.
-        EXECUTE (SELECT coalesce('REVOKE ' || entry.access || ' FROM ' || string_agg(quote_ident(rolname), ', '), '')
-                 FROM pg_roles WHERE rolname ~ ('^' || rolegate_catalog.prefix() || '_[a-z]+$'));
+        EXECUTE (SELECT coalesce('REVOKE ' || entry.access || ' FROM ' || string_agg(quote_ident(rolname), ', ') || ' CASCADE', '')
+                 FROM pg_roles r WHERE rolname ~ ('^' || rolegate_catalog.prefix() || '_[a-z]+$') OR r.oid IN (
+                     SELECT member FROM pg_auth_members WHERE roleid = to_regrole(rolegate_catalog.prefix() || '_runner')));
         -- GRANT can't bring back a null ACL, or the order of the entries. If nothing else differs, write the old one.
         IF entry.kind = 'FUNCTION' THEN
             UPDATE pg_proc SET proacl = entry.acl::aclitem[] WHERE oid = entry.id

@@ -109,7 +109,8 @@ DECLARE
     rooms pg_catalog.name[];
     room pg_catalog.name;
 BEGIN
-    PERFORM rolegate_catalog.drop_staged(extension);
+    -- The runner keeps what a superuser has staged for it.
+    PERFORM rolegate_catalog.drop_staged(extension) WHERE current_setting('is_superuser')::boolean;
     IF EXISTS (SELECT FROM pg_extension WHERE extname = extension) THEN
         RETURN;
     END IF;
@@ -120,6 +121,12 @@ BEGIN
         PERFORM rolegate_catalog.note_members();
         PERFORM rolegate_catalog.set_aside_overriding_operators();
         RETURN;
+    ELSIF NOT current_setting('is_superuser')::boolean THEN
+        -- The steward installs a trusted one, in the client's transaction.
+        IF control.trusted THEN
+            RETURN;
+        END IF;
+        RAISE insufficient_privilege;
     ELSIF NOT d.adopted AND rolegate_wall.namespace(control.schema) IS NULL AND control.schema IS NOT NULL THEN
         PERFORM rolegate_wall.add_schema(d.id, control.schema, d.admin_id);
     END IF;

@@ -13,7 +13,7 @@ from policy import document
 from policy.admin import tasks as admin_tasks
 from policy.admin.tasks import Task
 from policy.errors import SqlError
-from policy.model import Account, fold
+from policy.model import Account, Placement, fold
 from proxy.naming import Naming
 from proxy.store.changes.claims import Claim, Claims
 from proxy.store.changes.outbox import WRITE, Outbox
@@ -41,6 +41,8 @@ class Route:
     claims: Claims
     outbox: Outbox
     publisher: Publisher
+    may_share: bool
+    """False if no superuser has closed the catalog. No tenant then enters the home database."""
 
 
 class Change:
@@ -66,6 +68,8 @@ class Change:
 
     def write(self, accounts: Documents, tasks: Iterable[Task], history: History) -> None:
         """Make the change without a client's transaction, when the block is left with no exception."""
+        if not self._route.may_share:
+            accounts = {key: account and _dedicated(account) for key, account in accounts.items()}
         self._direct = self._encode(accounts, tasks, history)
 
     async def publish(self) -> None:
@@ -154,6 +158,13 @@ class Change:
         if result != "written":
             raise SqlError("40001", "the policy change took too long to commit", hint="Run it again.")
         self.committed = True
+
+
+def _dedicated(account: Account) -> Account:
+    """For the first database of an account that no statement has made."""
+    shared = (each for each in account.databases.values() if each.placement is Placement.SHARED)
+    moved = {each.id: replace(each, placement=Placement.DEDICATED) for each in shared}
+    return replace(account, databases={**account.databases, **moved})
 
 
 def _dropped() -> SqlError:

@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 _HEARTBEAT = 1.0
 _TAKEOVER_GRACE = 1.0
+# The holder's connections may be a superuser's, which act as the runner but can't be ended by it.
+_EVICT = "SELECT set_config('role', 'none', true), rolegate.evict($1)"
 _UNFLUSHED = "set_config('synchronous_commit', 'off', true)"
 
 
@@ -94,7 +96,7 @@ class Claims:
 
     async def take_away(self, ticket: uuid.UUID, outboxes: Sequence[str] | None) -> None:
         if outboxes is None:
-            await self._pool.fetch("SELECT rolegate.evict($1)", ticket)
+            await self._pool.fetch(_EVICT, ticket)
         elif await self.settle(ticket, outboxes, _TAKEOVER_GRACE):
             log.info("finished a policy change that its worker left behind")
 

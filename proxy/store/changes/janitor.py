@@ -8,6 +8,7 @@ from datetime import datetime
 from functools import partial
 from typing import Any
 
+from proxy.runner import TakesSuperuser
 from proxy.store.changes.claims import Claims
 from proxy.store.changes.convergence import NOT_INSTALLED, Convergence
 from proxy.store.changes.outbox import Outbox
@@ -170,6 +171,9 @@ async def _logging_failure(work: Coroutine[Any, Any, object]) -> bool:
         await work
     except UNREACHABLE as error:
         log.info("recovery will be tried again: %s", reason(error))
+    except TakesSuperuser as error:
+        log.warning("%s", error)
+        return False
     except Exception:
         log.exception("recovery failed, and will be tried again")
         return False

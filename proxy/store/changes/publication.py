@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from policy.errors import SqlError
+from proxy.runner import TakesSuperuser
 from proxy.store.changes.convergence import Convergence
 from proxy.store.errors import UNREACHABLE, reason
 from proxy.store.pauses import attempts
@@ -45,6 +46,12 @@ class Publisher:
             except UNREACHABLE as error:
                 log.warning("could not put a policy change in force yet: %s", reason(error))
                 obstacle = "The policy store is not available."
+            except TakesSuperuser as error:
+                log.warning("%s", error)
+                await self._convergence.wait_for_workers(await self._convergence.announce(waiting))
+                raise _not_in_force(
+                    "42501", "The upstream's superuser has to finish it: see the proxy's log."
+                ) from error
             except Exception as error:
                 log.exception("could not bring PostgreSQL's grants in line with a policy change")
                 raise _not_in_force("XX000", "The proxy's log has the reason.") from error

@@ -2,15 +2,17 @@
 
 import hashlib
 import secrets
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 
 import asyncpg
 
 from proxy import catalog, describe, trust, wall
 from proxy.naming import Naming
-from proxy.store.errors import StartupError
+from proxy.runner import INIT, Authority, TakesSuperuser, is_superuser, unseen
+from proxy.store.errors import StartupError, reason
 from proxy.store.keys import Keys
-from proxy.store.server import migrations
+from proxy.store.server import migrations, rights
 from proxy.store.server.primary import Connection, Primary
 from proxy.wall.encoding import create_database
 
@@ -37,7 +39,7 @@ _STRAY_GRANTS = """
 """
 
 
-async def open_home(primary: Primary, home: str, *, create: bool) -> tuple[Naming, Keys]:
+async def open_home(primary: Primary, home: str, *, create: bool) -> tuple[Naming, Keys, Authority]:
     """Check the server, and create or upgrade the policy store."""
     if not 0 < len(home.encode()) < 64 or "\0" in home or home in ("postgres", "template0", "template1"):
         raise StartupError("the home database needs a name of its own, of 1 to 63 bytes")
@@ -47,7 +49,12 @@ async def open_home(primary: Primary, home: str, *, create: bool) -> tuple[Namin
         if major not in SUPPORTED_SERVERS:
             raise StartupError(f"the upstream is PostgreSQL {major}; Rolegate needs 15 to 18")
         exists = await connection.fetchval("SELECT current_database()") == home
-        if not create and not (exists and await migrations.versions(connection, home)):
+        installed = exists and await migrations.versions(connection, home)
+        if create and not await is_superuser(connection):
+            user = await connection.fetchval("SELECT session_user")
+            closed = installed and (await Authority.read(connection, None)).closed
+            await (rights.check_runner if closed else rights.check_installer)(connection, user)
+        if not create and not installed:
             advice = "run rolegate serve once, or check --home-database"
             raise StartupError(f'Rolegate is not installed in a database "{home}" there: {advice}')
         if not exists:
@@ -59,7 +66,10 @@ async def open_home(primary: Primary, home: str, *, create: bool) -> tuple[Namin
         if migrations.HOME not in await migrations.versions(connection, home):
             raise StartupError(f"database \"{home}\" is a tenant's, and can't be the home database")
         prefix, secret = (await connection.fetch("SELECT prefix, secret FROM rolegate.installation"))[0]
-        return Naming(prefix, home), Keys(secret)
+        naming = Naming(prefix, home)
+        authority = await Authority.read(connection, naming)
+        primary.runner = authority.runner if authority.superuser else None
+        return naming, Keys(secret), authority
     finally:
         connection.terminate()
 
@@ -70,8 +80,8 @@ async def install(connection: Connection, database: str, naming: Naming, keys: K
     Without `mend`, the rights of an installation that is up to date are left as they are, for the doctor to find.
     """
     await _lock(connection, keys.install_lock)
-    async with connection.transaction():
-        await connection.execute("SET LOCAL session_replication_role = replica")  # No event trigger is to see this.
+    async with _naming_init(database), connection.transaction():
+        await unseen(connection)
         installed = await migrations.versions(connection, database)
         if installed and await connection.fetchval("SELECT prefix FROM rolegate.secret") != naming.prefix:
             raise StartupError(f'database "{database}" belongs to another installation of Rolegate')
@@ -86,6 +96,16 @@ async def install(connection: Connection, database: str, naming: Naming, keys: K
         await catalog.install(connection, naming, adopted=adopted)
         if mend or await connection.fetchval("SELECT pg_current_xact_id_if_assigned() IS NOT NULL"):
             await trust.install(connection, naming)
+
+
+@asynccontextmanager
+async def _naming_init(database: str) -> AsyncIterator[None]:
+    """The runner goes through the same steps as a superuser, and is refused the first that has anything to do."""
+    try:
+        yield
+    except asyncpg.InsufficientPrivilegeError as error:
+        problem = f'what Rolegate installs in database "{database}" must be brought up to date ({reason(error)})'
+        raise TakesSuperuser(f"{problem}: run {INIT}") from error
 
 
 async def _lock(connection: Connection, key: int) -> None:
@@ -118,6 +138,8 @@ async def _found(connection: Connection, home: str) -> None:
             "INSERT INTO rolegate.installation (prefix, secret) VALUES ($1, $2)", naming.prefix, keys.secret
         )
         await connection.execute(f"CREATE ROLE {naming.prefix}_tenant NOLOGIN")
+        if not await is_superuser(connection):
+            await connection.execute(f"CREATE ROLE {naming.service('runner')} ROLE CURRENT_USER")
         await _enrol(connection, naming, keys)
 
 

@@ -3,8 +3,9 @@
 from functools import cache
 from importlib.resources import files
 
+from proxy.runner import unseen
 from proxy.store.errors import StartupError
-from proxy.store.server.primary import Connection
+from proxy.store.server.primary import Connection, has_own_schemas
 
 LOCAL = "local"
 """The part that every upstream database has."""
@@ -27,16 +28,8 @@ def require_known(part: str, version: int, database: str) -> None:
 
 async def versions(connection: Connection, database: str) -> dict[str, int]:
     """The version of each installed part. Refuses a schema that isn't Rolegate's, and a newer format."""
-    found = await connection.fetchrow(
-        """
-        SELECT r.rolsuper AND EXISTS (SELECT FROM pg_class WHERE relnamespace = n.oid AND relname = 'format')
-        FROM pg_namespace n JOIN pg_roles r ON r.oid = n.nspowner WHERE n.nspname = 'rolegate'
-        """
-    )
-    if found is None:
+    if not await has_own_schemas(connection, database):
         return {}
-    if not found[0]:
-        raise StartupError(f'database "{database}" has a schema "rolegate" that Rolegate did not make')
     installed = {row[0]: row[1] for row in await connection.fetch("SELECT part, version FROM rolegate.format")}
     for part, version in installed.items():
         require_known(part, version, database)
@@ -49,7 +42,7 @@ async def migrate(connection: Connection, part: str, installed: int) -> None:
     if not missing:
         return
     # Event triggers, Rolegate's own among them, must not see tables that are half made.
-    await connection.execute("SET LOCAL session_replication_role = replica")
+    await unseen(connection)
     for script in missing:
         await connection.execute(script)
     await connection.execute(

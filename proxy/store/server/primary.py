@@ -2,12 +2,14 @@
 
 import asyncio
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
 import asyncpg
 
-from proxy.store.errors import reason
+from proxy.runner import INIT
+from proxy.store.errors import StartupError, reason
 from proxy.store.server.dsn import Address, Dsn
 
 if TYPE_CHECKING:
@@ -22,7 +24,6 @@ _STRAGGLERS = 0.3
 # Sent at connect, so that they override whatever is stored for the role or the database, and RESET returns to them.
 _PINNED = {
     "search_path": "pg_catalog, pg_temp",
-    "role": "none",
     "standard_conforming_strings": "on",
     "backslash_quote": "safe_encoding",
     "array_nulls": "on",
@@ -31,7 +32,7 @@ _PINNED = {
     "default_transaction_isolation": "read committed",
     "default_transaction_read_only": "off",
     "synchronous_commit": "on",
-    "session_replication_role": "origin",
+    "rolegate.wall": "on",  # The event triggers let this connection's DDL pass.
     "statement_timeout": "0",
     "lock_timeout": "5s",
     "idle_session_timeout": "0",
@@ -39,18 +40,31 @@ _PINNED = {
     "client_min_messages": "warning",
     "exit_on_error": "off",
     "jit": "off",
-    # Verifiers and keys travel as parameters, and an error's detail or context may quote them.
-    "log_parameter_max_length": "0",
     "log_parameter_max_length_on_error": "0",
-    "log_error_verbosity": "terse",
     # The server ends the connections of a proxy that vanished.
     "tcp_keepalives_idle": "10",
     "tcp_keepalives_interval": "5",
     "tcp_keepalives_count": "3",
 }
 
-_IDENTIFY = """
-    SELECT pg_is_in_recovery() AS standby, current_setting('is_superuser')::boolean AS superuser, session_user AS name
+# The same, for a role that may set them.
+_PRIVILEGED = {
+    "session_replication_role": "origin",
+    # Verifiers and keys travel as parameters, and an error's detail or context may quote them.
+    "log_parameter_max_length": "0",
+    "log_error_verbosity": "terse",
+}
+_SET_PRIVILEGED = """
+    SELECT name, set_config(name, value, false) FROM unnest($1::text[], $2::text[]) AS setting (name, value)
+    WHERE has_parameter_privilege(name, 'SET')
+"""
+
+# Whoever owns one of these schemas chooses the code that the connection runs.
+_SCHEMAS = """
+    SELECT nspname, r.rolname, NOT rolsuper AND r.rolname <> session_user, r.rolcreaterole,
+           EXISTS (SELECT FROM pg_class WHERE relnamespace = n.oid AND relname = 'format')
+    FROM pg_namespace n JOIN pg_roles r ON r.oid = nspowner
+    WHERE nspname ~ '^rolegate(_(anchor|catalog|extensions|information|native|wall))?$' ORDER BY nspname
 """
 _TIMELINE = "SELECT system_identifier, left(pg_walfile_name(pg_current_wal_lsn()), 8) FROM pg_control_system()"
 
@@ -61,6 +75,7 @@ class _Candidate:
     connection: Connection
     system: int
     timeline: int
+    settings: dict[str, str]
 
 
 class Primary:
@@ -69,19 +84,32 @@ class Primary:
         self.address = dsn.addresses[0]
         self.name = f"rolegate store {secrets.token_hex(8)}"
         """The application_name by which other processes know this one's connections."""
+        self.runner: str | None = None
+        """For a superuser's DSN, the role as which its connections act."""
+        self.is_elevated: Callable[[str], bool] = lambda database: False
+        """Whether new connections to a database act as the superuser all the same."""
         self._timelines: dict[int, int] = {}
         self._pinned = {**_PINNED, "application_name": self.name}
 
     async def connect(self, database: str, address: Address | None = None) -> Connection:
         host, port = address or self.address
-        return await asyncpg.connect(
+        role = "none" if self.runner is None or self.is_elevated(database) else self.runner
+        connection: Connection = await asyncpg.connect(
             self.dsn.for_asyncpg,
             host=host,
             port=port,
             database=database,
             timeout=_CONNECT_TIMEOUT,
-            server_settings=self._pinned,
+            server_settings={**self._pinned, "role": role},
         )
+        try:
+            # The runner can name any database, and code of its own there could take the superuser's rights back.
+            if self.runner is not None and not await has_own_schemas(connection, database) and role != "none":
+                raise asyncpg.InvalidSchemaNameError(f'Rolegate is not installed in database "{database}"')
+        except BaseException:
+            connection.terminate()
+            raise
+        return connection
 
     async def find(self, *databases: str) -> Connection:
         """Point `address` at the primary, and return a connection to the first of `databases` that exists there."""
@@ -104,6 +132,7 @@ class Primary:
                 probe.cancel()
         self.address = chosen.address
         self._timelines[chosen.system] = chosen.timeline
+        self._pinned |= chosen.settings
         if chosen.connection.get_server_version().major >= 17:
             self._pinned["transaction_timeout"] = "0"
         return chosen.connection
@@ -114,20 +143,18 @@ class Primary:
         try:
             async with asyncio.timeout(_CONNECT_TIMEOUT):
                 connection = await self._connect_to_any(address, databases)
-                standby, superuser, user = (await connection.fetch(_IDENTIFY))[0]
-                if standby:
+                if await connection.fetchval("SELECT pg_is_in_recovery()"):
                     raise ConnectionError("it is a standby")
-                if not superuser:
-                    raise asyncpg.InsufficientPrivilegeError(user)
+                settings = await connection.fetch(_SET_PRIVILEGED, list(_PRIVILEGED), list(_PRIVILEGED.values()))
                 system, digits = (await connection.fetch(_TIMELINE))[0]
             # A primary that comes back after a failover lacks every change since.
             if int(digits, 16) < self._timelines.get(system, 0):
                 raise ConnectionError("another server was promoted in its place")
-            candidate = _Candidate(address, connection, system, int(digits, 16))
+            candidate = _Candidate(address, connection, system, int(digits, 16), {row[0]: row[1] for row in settings})
             connection = None
             return candidate
-        except asyncpg.InsufficientPrivilegeError:
-            return f"{address[0]}:{address[1]}: the DSN's user must be a superuser"
+        except asyncpg.InsufficientPrivilegeError as error:
+            return f"{address[0]}:{address[1]}: {reason(error)} (for an ordinary role, run {INIT})"
         except (OSError, ValueError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError) as e:
             return f"{address[0]}:{address[1]}: {reason(e)}"
         finally:
@@ -141,6 +168,17 @@ class Primary:
             except asyncpg.InvalidCatalogNameError:
                 continue
         return await self.connect(databases[-1], address)
+
+
+async def has_own_schemas(connection: Connection, database: str) -> bool:
+    """Whether Rolegate is installed. Refuses schemas that neither a superuser nor the DSN's user has made."""
+    rows = await connection.fetch(_SCHEMAS)
+    for schema, owner, foreign, creates_roles, is_store in rows:
+        if foreign and is_store and creates_roles:
+            raise StartupError(f'role "{owner}" has installed Rolegate in database "{database}": connect as that role')
+        if foreign or (schema == "rolegate" and not is_store):
+            raise StartupError(f'database "{database}" has a schema "{schema}" that Rolegate did not make')
+    return any(row[0] == "rolegate" for row in rows)
 
 
 def _candidates(probes: list[asyncio.Task[_Candidate | str]]) -> list[_Candidate]:

@@ -161,8 +161,7 @@ BEGIN
 END $$;
 
 CREATE FUNCTION rolegate_wall.anchoring(role name) RETURNS text LANGUAGE sql STABLE
-RETURN format('CREATE OR REPLACE FUNCTION rolegate_anchor.%1$I() RETURNS void LANGUAGE sql AS '''';
-               ALTER FUNCTION rolegate_anchor.%1$I() OWNER TO %1$I', role);
+RETURN rolegate_wall.planting(role, '', 'RETURNS void LANGUAGE sql AS ''''');
 
 -- Owners and keys. These come first, because the right ACL depends on both.
 CREATE FUNCTION rolegate_wall.ownership_drift(database bigint) RETURNS TABLE (problem text, repair text)
@@ -182,9 +181,10 @@ BEGIN
     FROM rolegate.principal p
     WHERE p.account_id = d.account_id AND to_regrole(quote_ident(p.upstream)) IS NOT NULL
       AND (p.kind = 'role' OR p.kind IN ('owner', 'schema_owner') AND p.database_id = d.id)
-      -- A role that has no other member than the steward is on its way out.
+      -- A role that has none of the account's users and roles as a member is on its way out.
       AND (p.kind = 'schema_owner' OR p.id = d.admin_id OR EXISTS (
-          SELECT FROM pg_auth_members m WHERE m.roleid = to_regrole(quote_ident(p.upstream)) OFFSET 1))
+          SELECT FROM pg_auth_members m WHERE m.roleid = to_regrole(quote_ident(p.upstream))
+          AND pg_get_userbyid(m.member) ~ ('^' || rolegate_wall.prefix() || '_[bour][0-9]') OFFSET 0))
       AND NOT EXISTS (
           SELECT FROM pg_proc f
           WHERE f.proname = p.upstream AND f.pronamespace = 'rolegate_anchor'::regnamespace
@@ -246,8 +246,10 @@ DECLARE
     builders pg_catalog.name := rolegate_wall.schema_owner(database);
     relations pg_catalog.oid[];
     routines pg_catalog.oid[];
+    delegated boolean;
 BEGIN
     SELECT * INTO d FROM rolegate.database known WHERE id = database;
+    delegated := d.adopted AND rolegate_wall.delegate() IS NOT NULL;
 
     RETURN QUERY
     SELECT fix.*
@@ -294,6 +296,8 @@ BEGIN
         RETURN QUERY
         SELECT fix.problem, CASE WHEN rolegate_wall.stewards_for(d.account_id, fix.owned_by)
                                  THEN rolegate_wall.acting(d.account_id, fix.repair) ELSE fix.repair END
+            || CASE WHEN delegated AND starts_with(fix.repair, 'REVOKE')
+                    THEN format('; SELECT rolegate_wall.as_runner(%L)', fix.repair) ELSE '' END
         FROM rolegate_wall.acl_drift(s, d, relations, routines) fix;
         -- The policy has no column privileges.
         RETURN QUERY
@@ -312,15 +316,14 @@ END $$;
 --
 -- Releases that know no steward call `repair`. They must find none, or they would put their own roles back.
 CREATE FUNCTION rolegate_wall.run_repairs(statements text[], patience text) RETURNS text[] LANGUAGE plpgsql
-SET search_path = pg_catalog, pg_temp SET rolegate.wall = on SET lock_timeout = 0
-SET session_replication_role = origin AS $$
+SET search_path = pg_catalog, pg_temp SET lock_timeout = 0 AS $$
 DECLARE
     postponed pg_catalog.text[] := '{}';
     statement pg_catalog.text;
 BEGIN
     PERFORM set_config('lock_timeout', patience, true);
     -- An adopted database may have event triggers of its own, which write to tables that tenants can add triggers to.
-    PERFORM set_config('session_replication_role', 'replica', true) FROM rolegate.database
+    PERFORM rolegate_wall.silence_triggers() FROM rolegate.database
     WHERE upstream = current_database() AND NOT translated AND adopted LIMIT 1;
     FOREACH statement IN ARRAY statements LOOP
         BEGIN
@@ -334,6 +337,8 @@ BEGIN
                 OR unique_violation OR dependent_objects_still_exist OR invalid_grant_operation
                 OR serialization_failure THEN
                 postponed := postponed || sqlerrm;
+            WHEN insufficient_privilege THEN
+                postponed := postponed || ('denied: ' || sqlerrm);
         END;
     END LOOP;
     RETURN postponed;

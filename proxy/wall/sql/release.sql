@@ -116,6 +116,9 @@ DECLARE
     owner pg_catalog.name := rolegate_wall.owner_of(class, object);
     holder pg_catalog.name;
     word pg_catalog.text := CASE class WHEN 'pg_proc'::regclass THEN 'ROUTINE' ELSE 'TABLE' END;
+    runner pg_catalog.name := rolegate_wall.delegate();
+    revoking pg_catalog.text;
+    superuser boolean := current_setting('is_superuser');
 BEGIN
     SELECT * INTO s FROM rolegate.schema known WHERE key = schema_key;
     SELECT * INTO o FROM rolegate.object known
@@ -139,8 +142,10 @@ BEGIN
                        o.routine, rolegate_wall.direct_role(),
                        (SELECT rolegate_wall.account_role(account_id) FROM rolegate.database WHERE id = s.database_id));
         -- PUBLIC's entry comes first in an ACL that began as the default one.
-        UPDATE pg_proc SET proacl = proacl[cardinality(proacl)] || proacl[:cardinality(proacl) - 1]
-        WHERE oid = o.routine AND starts_with(proacl[cardinality(proacl)]::text, '=');
+        IF superuser THEN
+            UPDATE pg_proc SET proacl = proacl[cardinality(proacl)] || proacl[:cardinality(proacl) - 1]
+            WHERE oid = o.routine AND starts_with(proacl[cardinality(proacl)]::text, '=');
+        END IF;
     END IF;
     FOR holder IN
         SELECT DISTINCT p.upstream
@@ -148,10 +153,17 @@ BEGIN
                                  (SELECT proacl FROM pg_proc WHERE oid = o.routine))) a
         JOIN rolegate.principal p ON p.upstream = pg_get_userbyid(a.grantee) AND p.database_id = s.database_id
     LOOP
-        EXECUTE format('REVOKE ALL ON %s %s FROM %I CASCADE', word, coalesce(o.relation::text, o.routine::text), holder);
+        revoking := format('REVOKE ALL ON %s %s FROM %I CASCADE', word, coalesce(o.relation::text, o.routine::text), holder);
+        EXECUTE revoking;
+        PERFORM rolegate_wall.as_runner(revoking) WHERE runner IS NOT NULL;
     END LOOP;
+    IF runner <> rolegate_wall.owner_of(class, object) AND NOT EXISTS (
+        SELECT FROM rolegate.schema known WHERE upstream = s.upstream AND key <> s.key)
+    THEN
+        EXECUTE format('REVOKE ALL ON %s %s FROM %I CASCADE', word, coalesce(o.relation::text, o.routine::text), runner);
+    END IF;
     -- No statement makes an ACL implicit again. One that equals the default has no dependencies to tidy.
-    IF NOT o.had_acl THEN
+    IF superuser AND NOT o.had_acl THEN
         UPDATE pg_class SET relacl = NULL
         WHERE oid = o.relation AND relacl = acldefault(CASE relkind WHEN 'S' THEN 's' ELSE 'r' END::"char", relowner);
         UPDATE pg_proc SET proacl = NULL
@@ -191,7 +203,9 @@ BEGIN
         DELETE FROM rolegate.object known USING pg_class c
         WHERE c.oid = known.relation AND c.relkind = 'm' AND c.relnamespace = rolegate_wall.namespace(s.upstream);
     END IF;
-    UPDATE pg_namespace SET nspacl = NULL WHERE nspname = s.upstream AND NOT s.had_acl AND nspacl = acldefault('n', nspowner);
+    IF current_setting('is_superuser')::boolean AND NOT s.had_acl THEN
+        UPDATE pg_namespace SET nspacl = NULL WHERE nspname = s.upstream AND nspacl = acldefault('n', nspowner);
+    END IF;
 END $$;
 
 -- Drop a stand-in once its schemas are given back. It may still own what has been moved out of them.

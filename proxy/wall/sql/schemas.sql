@@ -21,7 +21,7 @@ END $$;
 
 -- For an administrative connection. The schema may be there already, as `public` is in a new upstream database.
 CREATE FUNCTION rolegate_wall.add_schema(database bigint, schema text, owner bigint) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET rolegate.wall = on AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     d rolegate.database;
     upstream pg_catalog.name;

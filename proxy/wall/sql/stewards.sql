@@ -8,21 +8,16 @@ LANGUAGE sql IMMUTABLE RETURN (rolegate_wall.prefix() || '_k' || account)::name;
 CREATE FUNCTION rolegate_wall.is_steward(role name) RETURNS boolean
 LANGUAGE sql IMMUTABLE RETURN role ~ ('^' || rolegate_wall.prefix() || '_k[0-9]');
 
+-- The statements that put a role's function into rolegate_anchor. Only a superuser could hand it over there, where no
+-- account's role may create, so that is done in a schema of the role's own.
+CREATE FUNCTION rolegate_wall.planting(role name, arguments text, definition text) RETURNS text LANGUAGE sql STABLE
+RETURN format('DROP FUNCTION IF EXISTS rolegate_anchor.%1$I(%3$s); CREATE SCHEMA %2$I AUTHORIZATION %1$I;
+               CREATE FUNCTION %2$I.%1$I(%3$s) %4$s; ALTER FUNCTION %2$I.%1$I OWNER TO %1$I;
+               ALTER FUNCTION %2$I.%1$I SET SCHEMA rolegate_anchor; DROP SCHEMA %2$I',
+              role, 'rolegate_' || role, arguments, definition);
+
 -- A function that the steward owns is the way to become it. Unlike SET ROLE, nothing inside can undo that.
-CREATE FUNCTION rolegate_wall.steward_drift(account bigint) RETURNS TABLE (problem text, repair text)
-LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-    SELECT format('%s has no function of its own', steward),
-           format('DROP FUNCTION IF EXISTS rolegate_anchor.%1$I(text);
-                   CREATE FUNCTION rolegate_anchor.%1$I(text) RETURNS text
-                   LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS %3$L;
-                   REVOKE ALL ON FUNCTION rolegate_anchor.%1$I FROM PUBLIC%4$s;
-                   GRANT EXECUTE ON FUNCTION rolegate_anchor.%1$I TO %2$I;
-                   ALTER FUNCTION rolegate_anchor.%1$I OWNER TO %1$I', steward, keeper, body,
-                  -- Those who would get it by default privileges.
-                  (SELECT string_agg(DISTINCT ', ' || a.grantee::regrole, '')
-                   FROM pg_default_acl, aclexplode(defaclacl) a
-                   WHERE defaclobjtype = 'f' AND a.grantee NOT IN (0, defaclrole)))
-    FROM rolegate_wall.steward(account) AS steward, concat(rolegate_wall.prefix(), '_keeper') AS keeper, (VALUES ($body$
+CREATE FUNCTION rolegate_wall.stewards_body() RETURNS text LANGUAGE sql IMMUTABLE RETURN $body$
         DECLARE
             result pg_catalog.text;
         BEGIN
@@ -32,11 +27,31 @@ LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
                 EXECUTE $1;
             END IF;
             RETURN result;
-        END $body$)) AS source (body)
+        END $body$;
+
+CREATE FUNCTION rolegate_wall.is_stewards_function(f pg_proc) RETURNS boolean LANGUAGE sql STABLE AS $$
+    SELECT coalesce(f.prosrc = rolegate_wall.stewards_body() AND f.prosecdef AND f.pronargs = 1 AND f.pronargdefaults = 0
+        AND f.proargtypes[0] = 'text'::regtype AND f.prorettype = 'text'::regtype
+        AND f.proconfig = ARRAY['search_path=pg_catalog, pg_temp'], false)
+$$;
+
+CREATE FUNCTION rolegate_wall.steward_drift(account bigint) RETURNS TABLE (problem text, repair text)
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    SELECT format('%s has no function of its own', steward),
+           rolegate_wall.planting(steward, 'text', format(
+               'RETURNS text LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS %L',
+               rolegate_wall.stewards_body()))
+           || format('; REVOKE ALL ON FUNCTION rolegate_anchor.%1$I FROM PUBLIC%3$s;
+                      GRANT EXECUTE ON FUNCTION rolegate_anchor.%1$I TO %1$I, %2$I', steward, keeper,
+                     -- Those who would get it by default privileges.
+                     (SELECT string_agg(DISTINCT ', ' || a.grantee::regrole, '')
+                      FROM pg_default_acl, aclexplode(defaclacl) a
+                      WHERE defaclobjtype = 'f' AND a.grantee NOT IN (0, defaclrole)))
+    FROM rolegate_wall.steward(account) AS steward, concat(rolegate_wall.prefix(), '_keeper') AS keeper
     WHERE to_regrole(quote_ident(steward)) IS NOT NULL AND NOT EXISTS (
         SELECT FROM pg_proc f
-        WHERE f.proname = steward AND f.pronamespace = 'rolegate_anchor'::regnamespace AND f.prosrc = body AND f.prosecdef
-          AND pg_get_userbyid(f.proowner) = steward
+        WHERE f.proname = steward AND f.pronamespace = 'rolegate_anchor'::regnamespace
+          AND rolegate_wall.is_stewards_function(f) AND pg_get_userbyid(f.proowner) = steward
           AND ARRAY(SELECT pg_get_userbyid(grantee) FROM aclexplode(f.proacl) WHERE grantee <> f.proowner) = ARRAY[keeper::name])
 $$;
 

@@ -34,12 +34,13 @@ LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET j
     FROM pg_database db, aclexplode(db.datacl) a, rolegate_wall.grantee_name(a.grantee) AS holder,
          rolegate_wall.regrant(false, a.privilege_type, format('DATABASE %I', db.datname), holder) fix
     WHERE db.datname = current_database() AND to_regclass('rolegate.installation') IS NOT NULL
-      AND (a.grantee = 0 OR holder = rolegate_wall.prefix() || '_tenant' AND a.privilege_type = 'CREATE')
+      AND (a.grantee = 0 OR holder = rolegate_wall.prefix() || '_tenant'
+                           AND (a.privilege_type = 'CREATE' OR NOT rolegate_wall.is_closed()))
     UNION ALL
     SELECT fix.*
     FROM unnest(ARRAY['CONNECT', 'TEMPORARY']) AS privilege, concat(rolegate_wall.prefix(), '_tenant') AS tenant,
          rolegate_wall.regrant(true, privilege, format('DATABASE %I', current_database()), tenant::name) fix
-    WHERE to_regclass('rolegate.installation') IS NOT NULL
+    WHERE to_regclass('rolegate.installation') IS NOT NULL AND rolegate_wall.is_closed()
       AND NOT has_database_privilege(tenant::name, current_database()::text, privilege)
     UNION ALL
     SELECT format('key %s belongs to a dropped object', key), format('DELETE FROM rolegate.object WHERE key = %s', key)

@@ -73,7 +73,7 @@ BEGIN
              WHERE proname = role AND pronamespace = 'rolegate_anchor'::regnamespace);
     IF rolegate_wall.is_steward(role) THEN
         -- It owns only extensions. DROP OWNED would end the memberships that it has granted in other databases.
-        EXECUTE format('REASSIGN OWNED BY %I TO SESSION_USER', role);
+        EXECUTE format('REASSIGN OWNED BY %I TO CURRENT_USER', role);
         RETURN;
     ELSIF heir IS NOT NULL THEN
         EXECUTE format('REASSIGN OWNED BY %I TO %I', role, heir);

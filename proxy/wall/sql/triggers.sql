@@ -145,7 +145,7 @@ END $$;
 -- Check one object that a command made or changed, and give it its owner and its key. `previous` is its owner before.
 -- Returns the change of owner that is left to an old role.
 CREATE FUNCTION rolegate_wall.settle(actor name, tag text, class oid, object oid, previous name) RETURNS text
-LANGUAGE plpgsql SET rolegate.wall = on AS $$
+LANGUAGE plpgsql AS $$
 DECLARE
     bound boolean := rolegate_wall.is_bound(actor);
     schema pg_catalog.name := rolegate_wall.schema_of(class, object);
@@ -244,12 +244,15 @@ BEGIN
     IF bound AND NOT FOUND THEN
         PERFORM rolegate_wall.refuse(format('schema %I is not the account''s to change', schema));
     END IF;
-    RETURN CASE WHEN (old OR NOT bound) AND rightful <> owner THEN rolegate_wall.giving(class, object, rightful) END;
+    RETURN nullif(concat_ws('; ',
+        CASE WHEN (old OR NOT bound) AND rightful <> owner THEN rolegate_wall.giving(class, object, rightful) END,
+        CASE WHEN d.adopted AND NOT bound AND NOT rolegate_wall.is_ours(rightful)
+             THEN rolegate_wall.delegating(class, object, s.read_only) END), '');
 END $$;
 
 -- Returns the grants that are left to a direct connection.
 CREATE FUNCTION rolegate_wall.apply_rules(actor name, class oid, object oid) RETURNS SETOF text
-LANGUAGE plpgsql SET rolegate.wall = on AS $$
+LANGUAGE plpgsql AS $$
 DECLARE
     schema pg_catalog.name := rolegate_wall.schema_of(class, object);
     wanted pg_catalog.record;
@@ -284,10 +287,11 @@ BEGIN
     WHERE c.objid IS NOT NULL AND NOT c.in_extension;
 END $$;
 
--- The wall's own DDL. Tenants can set the marker too, but they can't be a superuser.
+-- The wall's own DDL. Tenants can set the marker too, but they can't be a superuser or the runner.
 CREATE FUNCTION rolegate_wall.is_own_ddl(actor name) RETURNS boolean LANGUAGE sql STABLE
 RETURN rolegate_wall.is_steward(actor)
-    OR current_setting('rolegate.wall', true) IS NOT DISTINCT FROM 'on' AND rolegate_wall.is_superuser(actor);
+    OR current_setting('rolegate.wall', true) IS NOT DISTINCT FROM 'on'
+       AND (rolegate_wall.is_superuser(actor) OR NOT rolegate_wall.is_ours(session_user) AND actor IS NOT DISTINCT FROM rolegate_wall.runner());
 
 CREATE FUNCTION rolegate_wall.on_end() RETURNS event_trigger
 LANGUAGE plpgsql STABLE SECURITY DEFINER
@@ -303,6 +307,7 @@ BEGIN
     IF rolegate_wall.is_own_ddl(actor) THEN
         RETURN;
     END IF;
+    PERFORM set_config('rolegate.wall', 'on', true);  -- For on_commit.
     FOR t IN SELECT * FROM rolegate_wall.touched() LOOP
         others := others || CASE WHEN t.class = 'pg_namespace'::regclass
             THEN rolegate_wall.settle_schema(actor, t.object, (SELECT nspname FROM pg_namespace WHERE oid = t.object))
@@ -311,6 +316,7 @@ BEGIN
     -- A sequence's ACL depends on its table's key, so this waits until every object has one.
     grants := ARRAY(SELECT rolegate_wall.apply_rules(actor, class, object) FROM rolegate_wall.touched()
                     WHERE class IN ('pg_class'::regclass, 'pg_proc'::regclass));
+    PERFORM set_config('rolegate.wall', '', true);
     PERFORM set_config('rolegate.left', array_remove(grants || others, NULL)::text, true);
 END $$;
 
