@@ -3,8 +3,8 @@
 import asyncio
 import signal
 import sys
-from collections.abc import Awaitable, Callable
-from contextlib import ExitStack
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import asyncpg
@@ -14,12 +14,14 @@ from proxy.cli.extensions import stage_extension
 from proxy.cli.options import Options, UsageError
 from proxy.cli.reset_root import reset_root
 from proxy.cli.serve import serve
-from proxy.embedded import Embedded, EmbeddedError
+from proxy.embedded import Embedded, EmbeddedError, clusters_in
 from proxy.login.certificates import CertificateError
 from proxy.runner import TakesSuperuser
 from proxy.server import ServerError, start_logging
+from proxy.settings import Settings
 from proxy.store import StartupError, Store
 from proxy.store.initialisation import initialise
+from proxy.upgrade import pre_upgrade, rebuild
 
 _EXPECTED = (
     *(CertificateError, EmbeddedError, ServerError, SqlError, StartupError, TakesSuperuser),
@@ -46,7 +48,11 @@ def run(options: Options) -> int:
                 settings = options.settings
                 if settings.upstream is None:
                     raise UsageError("init needs --upstream")
+                asyncio.run(rebuild(settings.upstream, settings.home_database))
                 asyncio.run(initialise(settings.upstream, settings.home_database, options.role, say))
+            case "pre-upgrade":
+                with _upstream(options.settings) as dsn:
+                    asyncio.run(pre_upgrade(dsn, options.settings.home_database, say))
             case command:
                 visits = {"doctor": _doctor, "adopt": _adopt, "release": _release, "reset-root": _reset_root}
                 return _visit(options, {**visits, "stage-extension": _stage_extension}[command])
@@ -68,12 +74,20 @@ def _visit(options: Options, work: Callable[[Store, Options], Awaitable[int]]) -
         finally:
             await store.close()
 
-    with ExitStack() as stack:
-        if settings.upstream is None and not (settings.data_dir / "postgres").exists():
-            raise EmbeddedError(
-                f"there is no embedded PostgreSQL in {settings.data_dir}: give --data-dir or --upstream"
-            )
-        return asyncio.run(visit(settings.upstream or stack.enter_context(Embedded(settings.data_dir)).dsn))
+    with _upstream(settings) as dsn:
+        return asyncio.run(visit(dsn))
+
+
+@contextmanager
+def _upstream(settings: Settings) -> Iterator[str]:
+    """The DSN of a server that exists."""
+    if settings.upstream is not None:
+        yield settings.upstream
+        return
+    if not clusters_in(settings.data_dir):
+        raise EmbeddedError(f"there is no embedded PostgreSQL in {settings.data_dir}: give --data-dir or --upstream")
+    with Embedded(settings.data_dir) as embedded:
+        yield embedded.dsn
 
 
 async def _doctor(store: Store, options: Options) -> int:

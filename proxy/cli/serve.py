@@ -17,6 +17,7 @@ from proxy.server.ports import Ports, address_of, resolve_listen
 from proxy.server.supervisor import Companion, Supervisor
 from proxy.settings import Settings
 from proxy.store import Store
+from proxy.upgrade import rebuild
 
 ADMINISTRATIVE_CONNECTIONS = 30
 """Room in the embedded server for each worker's own connections."""
@@ -51,6 +52,7 @@ def serve(settings: Settings, once_serving: Companion | None = None) -> None:
 
 async def _install(settings: Settings, welcome: Welcome) -> None:
     assert settings.upstream is not None
+    await rebuild(settings.upstream, settings.home_database)
     store = await Store.open(
         settings.upstream,
         root_password=settings.root_password,

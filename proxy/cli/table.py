@@ -14,10 +14,11 @@ COMMANDS = {
     "init": "prepare a server, as a superuser, so that an ordinary role can run Rolegate",
     "stage-extension": "install an extension that takes a superuser, for an account to create",
     "reset-root": "give sys:root a new password, and unlock it",
+    "pre-upgrade": "stop all service, and prepare the upstream for pg_upgrade or a dump into a newer major version",
     "demo": "run a throw-away proxy with sample tenants and traffic",
 }
 
-_UPSTREAM = ("serve", "doctor", "adopt", "release", "stage-extension", "reset-root")
+_UPSTREAM = ("serve", "doctor", "adopt", "release", "stage-extension", "reset-root", "pre-upgrade")
 _SERVE = ("serve",)
 _RUN = ("serve", "demo")
 _STAGING = ("stage-extension",)

@@ -1,12 +1,15 @@
 """PostgreSQL's programs, which come in a wheel."""
 
 import importlib.util
+import re
 import shutil
+import subprocess
 from pathlib import Path
 
 from proxy.embedded.errors import EmbeddedError
 
-_FOLDER = "pginstall18"
+_MAJOR = 18
+_FOLDER = f"pginstall{_MAJOR}"
 
 
 def wheel_bin() -> Path:
@@ -20,6 +23,15 @@ def wheel_bin() -> Path:
 def from_wheel(programs: Path) -> bool:
     """Whether they are the wheel's PostgreSQL 18, wherever the wheel is installed."""
     return programs.parent.name == _FOLDER
+
+
+def major_of(programs: Path) -> int:
+    if from_wheel(programs):
+        return _MAJOR
+    said = subprocess.run([programs / "postgres", "--version"], capture_output=True, text=True).stdout
+    if found := re.search(r"\) (\d+)", said):
+        return int(found[1])
+    raise EmbeddedError(f"{programs / 'postgres'} does not say its version")
 
 
 def public_copy(programs: Path, copy: Path) -> Path:

@@ -20,8 +20,9 @@ import psutil
 from proxy.embedded.access import ServerUser, opened, private
 from proxy.embedded.errors import EmbeddedError
 from proxy.embedded.extensions import copy_all_but_vector, set_control_path
+from proxy.embedded.folders import folder_for, keep_old_name
 from proxy.embedded.processor import Processor
-from proxy.embedded.programs import from_wheel, public_copy, wheel_bin
+from proxy.embedded.programs import from_wheel, major_of, public_copy, wheel_bin
 
 SUPERUSER = "postgres"
 RUNTIME_PREFIX = "rolegate-postgres-"
@@ -54,10 +55,10 @@ class Server:
         processor: Processor | None = None,
     ) -> None:
         self.directory = directory.absolute()
-        self.data = self.directory / "postgres"
         self.log = self.directory / "postgres.log"
         self.options = dict(options)
         self.programs = programs or wheel_bin()
+        self.data = folder_for(self.directory, major_of(self.programs))
         self.obstacle = (processor or Processor.here()).obstacle_to_vector() if from_wheel(self.programs) else None
         """Why the server doesn't offer the wheel's pgvector, if it doesn't."""
         self.runtime: Path | None = None
@@ -199,6 +200,7 @@ class Server:
         if done.returncode != 0:
             reason = " ".join(done.stderr.decode(errors="replace").split())
             raise EmbeddedError(f"could not create the embedded PostgreSQL in {self.directory}: {reason}")
+        keep_old_name(self.data)
         draft.rename(self.data)
 
     def _offer_extensions(self, runtime: Path) -> bool:

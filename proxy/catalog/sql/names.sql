@@ -205,6 +205,7 @@ BEGIN
     END IF;
     here := rolegate_catalog.here();
     IF strpos(result, 'rolegate_') > 0 THEN
+        result := regexp_replace(result, '"rg:[0-9]+:(\w+)"', '\1', 'g');  -- A view from before a major upgrade
         FOR found_name IN
             SELECT DISTINCT m[1] FROM regexp_matches(result, 'rolegate_extensions\.("[^"]+"|\w+|[-+*/<>=~!@#%^&|`?]+)', 'g') m
         LOOP

@@ -83,6 +83,8 @@ async def install(connection: Connection, database: str, naming: Naming, keys: K
     async with _naming_init(database), connection.transaction():
         await unseen(connection)
         installed = await migrations.versions(connection, database)
+        if await is_taken_apart(connection):
+            raise StartupError(f'database "{database}" is prepared for a major upgrade: only rolegate serve opens it')
         if installed and await connection.fetchval("SELECT prefix FROM rolegate.secret") != naming.prefix:
             raise StartupError(f'database "{database}" belongs to another installation of Rolegate')
         await migrations.migrate(connection, migrations.LOCAL, installed.get(migrations.LOCAL, 0))
@@ -106,6 +108,11 @@ async def _naming_init(database: str) -> AsyncIterator[None]:
     except asyncpg.InsufficientPrivilegeError as error:
         problem = f'what Rolegate installs in database "{database}" must be brought up to date ({reason(error)})'
         raise TakesSuperuser(f"{problem}: run {INIT}") from error
+
+
+async def is_taken_apart(connection: Connection) -> bool:
+    """By `rolegate pre-upgrade`. See `proxy.upgrade`."""
+    return bool(await connection.fetchval("SELECT to_regclass('rolegate.taken_apart') IS NOT NULL"))
 
 
 async def _lock(connection: Connection, key: int) -> None:

@@ -29,7 +29,8 @@ _RECONNECT_PAUSE = 0.25
 
 # This commit is flushed and replicated, so the lease is known after a crash or a failover.
 _RENEW = f"""
-    INSERT INTO rolegate.worker AS w VALUES ($1, 0, clock_timestamp() + interval '{LEASE} s')
+    INSERT INTO rolegate.worker AS w
+    SELECT $1::text, 0, clock_timestamp() + interval '{LEASE} s' WHERE to_regclass('rolegate.upgrading') IS NULL
     ON CONFLICT (name) DO UPDATE
     SET expires_at = excluded.expires_at, revision = CASE WHEN $2 THEN 0 ELSE w.revision END
     RETURNING rolegate.channel(), (SELECT version FROM rolegate.format WHERE part = 'home'),
@@ -57,6 +58,7 @@ class Lease:
         self._woken = asyncio.Event()
         self._renewed = asyncio.Event()
         self._complaint = ""
+        self._major: int | None = None
 
     @property
     def valid(self) -> bool:
@@ -97,7 +99,7 @@ class Lease:
             await asyncio.sleep(_RECONNECT_PAUSE)
 
     async def give_up(self) -> None:
-        """Stop allowing, and then spare changes the wait. `keep` must have ended."""
+        """Stop allowing, and then spare changes the wait. `keep` must have ended, or be the caller."""
         self.until = 0.0
         with suppress(*UNREACHABLE, asyncpg.PostgresError):
             async with asyncio.timeout(1):
@@ -109,6 +111,11 @@ class Lease:
                 return await connection.fetch(sql, *arguments)
 
         name = self._pool.primary.name
+        major = connection.get_server_version().major
+        self._major = self._major or major
+        if major != self._major:  # What this process knows of the built-ins is another version's.
+            self.until = 0.0
+            raise StartupError(f"the upstream is now PostgreSQL {major}: restart this proxy")
         connection.add_termination_listener(lambda _: self._woken.set())
         async with asyncio.timeout(STATEMENT_TIMEOUT):
             await connection.add_listener(self._channel, self._hear)
@@ -119,7 +126,10 @@ class Lease:
             self._woken.clear()
             began = time.monotonic()
             if began >= renewed + _RENEW_EVERY:
-                channel, version, self.on_duty = (await fetch(_RENEW, name, not self.connected))[0]
+                if not (renewal := await fetch(_RENEW, name, not self.connected)):
+                    await self.give_up()
+                    raise StartupError("rolegate pre-upgrade has run: nothing is served until the next rolegate serve")
+                channel, version, self.on_duty = renewal[0]
                 self._check(channel, version)
                 renewed = began
             after_gap = not (self.connected and self.valid)

@@ -1,0 +1,29 @@
+"""From the wheel's PostgreSQL 16 to its 18. check_major.py has the other placements, routes and mishaps."""
+
+import psycopg
+import pytest
+
+from proxy.embedded import wheel_bin
+from tests.e2e.major.servers import by_pg_upgrade, successor
+from tests.e2e.major.shop import fill, pre_upgrade
+from tests.support.cluster import Cluster
+from tests.support.gate import Gate
+
+
+def test_pg_upgrade_works_after_pre_upgrade_and_nothing_is_served_meanwhile():
+    with (
+        Cluster(wheel_bin().parents[1] / "pginstall" / "bin") as old,
+        Gate(old) as gate,
+        successor(old, wheel_bin()) as new,
+    ):
+        shop = fill(gate, "shared")
+        with shop.connect(gate) as session:
+            assert "Prepared 1 database." in pre_upgrade(gate)
+            with pytest.raises(psycopg.OperationalError):
+                session.execute("SELECT 1")
+        assert not gate.ready()
+        gate.stop()
+        by_pg_upgrade(old, new)
+        with Gate(new, home=gate.home) as upgraded:
+            shop.check(upgraded)
+            assert upgraded.doctor() == []
