@@ -9,7 +9,7 @@ BUILD_TOOLS := hatchling editables
 INSTALL_SELF := $(INSTALL) --no-build-isolation --editable
 JOBS ?= auto
 
-.PHONY: run demo test test-installation tripwire compliance bench lint format dashboard pins
+.PHONY: run demo test test-installation test-upgrade tripwire compliance bench lint format dashboard pins
 
 run: .venv/installed
 	@exec $(BIN)/rolegate serve $(ARGS)
@@ -23,6 +23,10 @@ test: lint
 # Needs the network. It installs the last commit, not the work tree.
 test-installation: .venv/installed-dev
 	$(BIN)/python -m pytest tests/installation/check_installation.py $(ARGS)
+
+# Too slow for `test`. Needs PostgreSQL 15 to 18, or micromamba to install them.
+test-upgrade: .venv/installed-dev
+	$(BIN)/python -m pytest tests/e2e/major/check_major.py $(ARGS)
 
 # Too slow for `test`. Needs Debian's PostgreSQL.
 tripwire: .venv/installed-dev

@@ -28,7 +28,7 @@ def folder_for(directory: Path, major: int) -> Path:
     for folder, version in found.items():
         raise EmbeddedError(
             f"{folder} holds data of PostgreSQL {version or folder.name.partition('-')[2]}, and this Rolegate embeds "
-            f"{major}: use the Rolegate that made it, or see docs/major-upgrades.md"
+            f"{major}: use the Rolegate that made it, or another --data-dir"
         )
     return directory / f"{_UNVERSIONED}-{major}"
 

@@ -65,6 +65,27 @@ def test_it_is_private_and_has_room(folder):
     assert not running.sockets.parent.exists()
 
 
+def test_the_folder_names_its_version_and_one_without_opens_too(folder):
+    with Embedded(folder) as embedded:
+        assert value(embedded.dsn, "SELECT 1") == 1
+    assert (folder / "postgres").readlink() == Path("postgres-18")
+    (folder / "postgres").unlink()
+    (folder / "postgres-18").rename(folder / "postgres")
+    with Embedded(folder) as embedded:
+        assert value(embedded.dsn, "SELECT 1") == 1
+        assert Server(folder, {}).data == folder / "postgres"
+    assert not (folder / "postgres-18").exists()
+
+
+@pytest.mark.parametrize(("name", "version"), [("postgres", 16), ("postgres-19", 19), ("postgres-18", 17)])
+def test_another_versions_folder_is_refused_and_left_alone(tmp_path, name, version):
+    (tmp_path / name).mkdir()
+    (tmp_path / name / "PG_VERSION").write_text(f"{version}\n")
+    with pytest.raises(EmbeddedError, match=f"{name} holds data of PostgreSQL {version}, and this Rolegate embeds 18"):
+        Embedded(tmp_path)
+    assert list(tmp_path.iterdir()) == [tmp_path / name]
+
+
 def test_the_last_user_stops_it_and_the_data_stays(folder):
     with Embedded(folder) as first:
         with Embedded(folder) as second, psycopg.connect(second.dsn) as connection:
