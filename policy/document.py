@@ -21,7 +21,7 @@ def dump(account: Account) -> dict[str, Any]:
         "public_role": account.public_role,
         "users": [_fields(user) for user in account.users.values()],
         "roles": [_fields(role) for role in account.roles.values()],
-        "databases": [_fields(each) | {"placement": each.placement.value} for each in account.databases.values()],
+        "databases": [_dump_database(database) for database in account.databases.values()],
         "grants": [_dump_grant(grant) for grant in account.grants],
         "memberships": [_fields(membership) for membership in account.memberships],
     }
@@ -51,6 +51,15 @@ def load(document: dict[str, Any]) -> Account:
 
 def _fields(value: User | Role | Database | Membership) -> dict[str, Any]:
     return {name: getattr(value, name) for name in value.__dataclass_fields__}
+
+
+def _dump_database(database: Database) -> dict[str, Any]:
+    data = _fields(database) | {"placement": database.placement.value}
+    if not database.adopting:
+        del data[
+            "adopting"
+        ]  # An earlier release, which serves until a takeover ends, refuses a key that it doesn't know.
+    return data
 
 
 def _load_user(data: dict[str, Any]) -> User:

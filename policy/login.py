@@ -9,6 +9,7 @@ from policy.rights import held_roles
 from policy.wording import quote
 
 ADMIN_SHUTDOWN = "57P01"
+CANNOT_CONNECT_NOW = "57P03"
 DATABASE_DROPPED = "57P04"
 
 
@@ -45,7 +46,11 @@ def admit(account: Account, user: User, role_name: str | None, database_name: st
     # psql sends the login name when it is given no database. A bare user's database of that name is still reachable.
     if database_name in ("", login_text) and account.database_named(database_name) is None:
         database_name = FIRST_DATABASE
-    return Actor(account, user.id, primary, False, find_database(account, database_name).id)
+    database = find_database(account, database_name)
+    if database.adopting:
+        hint = "Try again when rolegate adopt has ended. If it was interrupted, the operator must run it again."
+        raise SqlError(CANNOT_CONNECT_NOW, f'database "{database.name}" is being adopted', hint=hint)
+    return Actor(account, user.id, primary, False, database.id)
 
 
 def find_database(account: Account, name: str) -> Database:
@@ -83,6 +88,7 @@ def eviction(account: Account | None, user_id: int, database_id: int) -> SqlErro
         reason = _barred(account, account.users[user_id])
         if not reason and database_id not in account.databases:
             return SqlError(DATABASE_DROPPED, "terminating connection because the database was dropped")
+        reason = reason or ("the database is being adopted" if account.databases[database_id].adopting else "")
     return SqlError(ADMIN_SHUTDOWN, f"terminating connection because {reason}") if reason else None
 
 

@@ -62,6 +62,8 @@ class Database:
     placement: Placement = Placement.SHARED
     adopted_from: str | None = None
     """The name of the upstream database, if the placement is ADOPTED."""
+    adopting: bool = False
+    """Its objects are being handed over. Meanwhile a stronger owner may still run what the account could redefine."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -66,11 +66,11 @@ async def adopt(
     # What is closed to tenants there depends on how many accounts share the database.
     await store.prepare(database)
 
-    # The users come last, so that nobody logs in to half a database.
     report("Granting privileges and creating users")
     ids = await store.new_ids(enrolment.IDS_PER_LOGIN * len(found.logins))
     async with store.change(owner.id) as change:
         latest = enrolment.with_readable_schemas(change.accounts[fold(account)], adopted.id, keys)
+        latest = enrolment.adopting(latest, adopted.id, False)
         latest, _ = enrolment.with_users(latest, adopted.id, found.logins, iter(ids))
         change.write({latest.id: latest}, (), [{"statement": f"rolegate adopt: users of {quote(database)}"}])
     await change.publish()
@@ -146,7 +146,7 @@ def _plan(account: Account, new: bool, database: str, found: Survey) -> list[str
 
 
 async def _enter(store: Store, name: str, upstream: str, found: Survey) -> tuple[Account, Database]:
-    """Put the database into the account's policy, as yet with no schema."""
+    """Put the database into the account's policy, closed to sessions if it has schemas to take."""
     database_id, *ids = await store.new_ids(1 + IDS_PER_ACCOUNT)
     async with store.change(None, [name]) as change:
         account = change.accounts.get(fold(name)) or _founded(name, found, ids)
@@ -154,6 +154,8 @@ async def _enter(store: Store, name: str, upstream: str, found: Survey) -> tuple
             await _check_name_is_free(store, account if change.accounts else None, upstream)
             account = enrolment.with_database(account, database_id, upstream)
             database = account.databases[database_id]
+        if database.id == database_id or not set(found.schemas) <= set(await store.schemas(database)):
+            account = enrolment.adopting(account, database.id, True)
             change.write({account.id: account}, (), [{"statement": f"rolegate adopt: database {quote(upstream)}"}])
     await store.converge(account.id)
     return account, database

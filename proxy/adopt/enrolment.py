@@ -28,6 +28,11 @@ def with_database(account: Account, database_id: int, upstream: str) -> Account:
     return replace(account, databases={**account.databases, database_id: database})
 
 
+def adopting(account: Account, database: int, state: bool) -> Account:
+    marked = replace(account.databases[database], adopting=state)
+    return replace(account, databases={**account.databases, database: marked})
+
+
 def with_readable_schemas(account: Account, database: int, keys: Collection[int]) -> Account:
     grants = (
         Grant(account.public_role, Privilege.SELECT, kind, Level(database, key), account.admin_role)

@@ -5,6 +5,10 @@
 CREATE FUNCTION rolegate_wall.is_user_schema(schema name) RETURNS boolean LANGUAGE sql IMMUTABLE
 RETURN schema !~ '^(pg_|information_schema$|rolegate(_|$))';
 
+-- Whether an object is of the operator's or a tenant's making, in whatever schema.
+CREATE FUNCTION rolegate_wall.is_added(object oid, schema name) RETURNS boolean LANGUAGE sql IMMUTABLE
+RETURN object >= 16384 AND schema !~ '^(pg_temp|pg_toast|rolegate(_(anchor|catalog|extensions|information|native|wall))?$)';
+
 CREATE FUNCTION rolegate_wall.is_own(class oid, object oid, own name[]) RETURNS boolean LANGUAGE sql STABLE
 RETURN coalesce(rolegate_wall.schema_of(class, object) = ANY (own), false) AND NOT rolegate_wall.in_extension(class, object);
 
@@ -89,6 +93,12 @@ CREATE FUNCTION rolegate_wall.held_by_database_owner() RETURNS SETOF pg_shdepend
     WHERE owner = role OR acl IS NOT NULL AND role IN (SELECT grantee FROM aclexplode(acl))
 $$;
 
+-- No account gets a schema that is part of an extension.
+CREATE FUNCTION rolegate_wall.is_whole(own name[]) RETURNS boolean LANGUAGE sql STABLE AS $$
+    SELECT NOT EXISTS (SELECT FROM pg_namespace n WHERE rolegate_wall.is_user_schema(n.nspname) AND n.nspname <> ALL (own)
+                       AND NOT rolegate_wall.in_extension(n.tableoid, n.oid))
+$$;
+
 -- Whether an old role may do more than the account may. Each does unless the account has the whole database, as each can
 -- read the catalog.
 CREATE FUNCTION rolegate_wall.is_stronger(role name, own name[]) RETURNS boolean LANGUAGE plpgsql STABLE SET jit = off AS $$
@@ -99,10 +109,7 @@ DECLARE
 BEGIN
     IF subject IS NULL THEN
         RETURN false;
-    -- No account gets a schema that is part of an extension.
-    ELSIF EXISTS (SELECT FROM pg_namespace n WHERE rolegate_wall.is_user_schema(n.nspname) AND n.nspname <> ALL (own)
-                  AND NOT rolegate_wall.in_extension(n.tableoid, n.oid))
-    THEN
+    ELSIF NOT rolegate_wall.is_whole(own) THEN
         RETURN true;
     END IF;
     RETURN EXISTS (
@@ -149,15 +156,15 @@ LANGUAGE sql STABLE AS $$
                CASE WHEN there = ANY (own) THEN 'own' WHEN there = ANY (others) THEN 'other'
                     WHEN there = ANY (shared) THEN 'shared' ELSE 'outside' END AS used_side
         FROM placed
-        WHERE coalesce(here, '') !~ '^pg_temp' AND rolegate_wall.is_user_schema(there)
-          AND NOT rolegate_wall.in_extension(used_class, used)
+        WHERE coalesce(here, '') !~ '^pg_temp' AND rolegate_wall.is_added(used, there)
+          AND (used_class = 'pg_class'::regclass OR NOT rolegate_wall.in_extension(used_class, used))
     ), chained AS (
-        -- What uses an object outside also uses all that that one does.
-        SELECT * FROM sided WHERE user_side <> used_side
+        -- What uses an object outside, or an extension's, also uses all that that one does.
+        SELECT * FROM sided WHERE user_side <> used_side OR rolegate_wall.in_extension(used_class, used)
         UNION
         SELECT c.class, c.object, false, next.used_class, next.used, c.user_side, next.used_side
         FROM chained c JOIN sided next ON (next.class, next.object) = (c.used_class, c.used)
-        WHERE c.used_side = 'outside'
+        WHERE c.used_side = 'outside' OR rolegate_wall.in_extension(c.used_class, c.used)
     )
     SELECT format(CASE WHEN inherited THEN '%2$s inherits from %1$s' ELSE '%s uses %s' END,
                   pg_describe_object(class, object, 0), pg_describe_object(used_class, used, 0))
@@ -188,7 +195,7 @@ LANGUAGE sql STABLE AS $$
     WHERE others <> '{}' AND named[1]::oid BETWEEN 1 AND 16383
       AND (n.nspname = ANY (own || shared || others) OR (c.tableoid, c.oid) IN (SELECT used_class, used FROM chained))
       AND NOT starts_with(pg_get_userbyid(c.relowner), rolegate_wall.prefix() || '_')
-      AND NOT rolegate_wall.in_extension(c.tableoid, c.oid)
+      AND NOT rolegate_wall.in_extension(c.tableoid, c.oid)  -- It can't be dropped, so it is among the lenders.
 $$;
 
 -- The columns at both ends of a foreign key. PostgreSQL casts between them as the owner of the table referred to.
@@ -216,7 +223,7 @@ LANGUAGE sql STABLE AS $$
               UNION ALL SELECT tableoid, oid, relkind, relowner, relnamespace FROM pg_class WHERE relkind IN ('r', 'p', 'm', 'f', 'v')
              ) AS o (class, object, kind, owner, namespace)
         JOIN pg_namespace n ON n.oid = o.namespace
-        WHERE rolegate_wall.is_user_schema(n.nspname) AND NOT starts_with(pg_get_userbyid(o.owner), rolegate_wall.prefix() || '_')
+        WHERE rolegate_wall.is_added(o.object, n.nspname) AND NOT starts_with(pg_get_userbyid(o.owner), rolegate_wall.prefix() || '_')
     ), strong AS MATERIALIZED (
         SELECT owner FROM (SELECT DISTINCT owner FROM candidate OFFSET 0) AS owners WHERE rolegate_wall.is_stronger(owner, own)
     )
@@ -276,6 +283,8 @@ RETURNS SETOF text LANGUAGE sql STABLE AS $$
         WHEN kind = 'v' THEN (
             SELECT CASE WHEN bool_or(exposed < 16384 AND NOT rolegate_wall.is_open_built_in(class, exposed, 0))
                         THEN 'shows a catalog that ordinary roles can''t read'
+                        WHEN bool_or(exposed < 16384) AND rolegate_wall.in_extension(class, object) AND NOT rolegate_wall.is_whole(own)
+                        THEN 'shows the system catalog unfiltered'
                         WHEN count(*) > 0 AND EXISTS (
                             SELECT FROM pg_rewrite WHERE ev_class = object AND ev_action::text ~ ' :hasForUpdate true ')
                         THEN 'locks rows that are not the account''s' END
@@ -284,6 +293,9 @@ RETURNS SETOF text LANGUAGE sql STABLE AS $$
         WHEN kind IS NULL THEN (
             SELECT 'is SECURITY DEFINER' FROM pg_proc p JOIN pg_language l ON l.oid = p.prolang
             WHERE p.oid = object AND NOT (l.lanname IN ('c', 'internal') AND rolegate_wall.in_extension(class, object)))
+        -- A command may run what it attaches before an event trigger can refuse it.
+        WHEN has_any_column_privilege('public', object, 'REFERENCES') OR has_table_privilege('public', object, 'TRIGGER')
+            THEN 'takes foreign keys or triggers from PUBLIC'
         WHEN kind = 'm' THEN 'is filled from a query that runs as its owner'
         WHEN EXISTS (SELECT FROM pg_constraint WHERE conrelid = object AND contype = 'f'
                      AND rolegate_wall.is_own(class, confrelid, own))
@@ -304,7 +316,11 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     UNION
     SELECT format('event trigger %I runs %s, also for Rolegate''s own roles', evtname, evtfoid::regprocedure)
     FROM pg_event_trigger JOIN pg_proc p ON p.oid = evtfoid
-    WHERE evtenabled <> 'D' AND rolegate_wall.is_user_schema(rolegate_wall.schema_of(p.tableoid, p.oid)) AND p.probin IS NULL
+    WHERE evtenabled <> 'D' AND rolegate_wall.is_added(p.oid, rolegate_wall.schema_of(p.tableoid, p.oid)) AND p.probin IS NULL
+    UNION
+    SELECT format('function %s is LEAKPROOF, so it may see rows before a filter does', p.oid::regprocedure)
+    FROM pg_proc p JOIN pg_language l ON l.oid = p.prolang
+    WHERE proleakproof AND lanname NOT IN ('c', 'internal') AND rolegate_wall.is_added(p.oid, rolegate_wall.schema_of(p.tableoid, p.oid))
 $$;
 
 CREATE FUNCTION rolegate_wall.links(own name[], shared name[], others name[]) RETURNS SETOF text

@@ -90,6 +90,18 @@ def wait_until_it_queues_for(legacy, table):
     eventually(lambda: legacy.superuser.execute(query, [table]).rowcount, 90, f"a wait for {table}")
 
 
+def test_a_later_run_ends_sessions_only_if_it_has_schemas_to_take(legacy):
+    legacy.run("adopt")
+    admin = legacy.admin()
+    legacy.run("adopt")
+    admin.execute("SELECT 1")
+    legacy.script("CREATE SCHEMA later; CREATE TABLE later.t ()")
+    legacy.run("adopt")
+    with pytest.raises(psycopg.errors.AdminShutdown, match="being adopted"):
+        admin.execute("SELECT 1")
+    legacy.admin().execute("TABLE later.t")
+
+
 def test_a_locked_table_holds_up_no_reader_and_a_killed_run_is_finished_by_the_next(legacy):
     legacy.role("boss", f"SUPERUSER LOGIN PASSWORD '{PASSWORD}'")
     legacy.script("CREATE TABLE busy ();" + "".join(f"CREATE TABLE t{number} ();" for number in range(110)))
@@ -112,6 +124,8 @@ def test_a_locked_table_holds_up_no_reader_and_a_killed_run_is_finished_by_the_n
             assert adopt.returncode == status
         with pytest.raises(psycopg.OperationalError, match="password authentication failed"):
             legacy.proxied()
+        with pytest.raises(psycopg.OperationalError, match="is being adopted"):
+            legacy.admin()
 
     assert "Handed over 1 object\n" in legacy.run("adopt")
     for role in ("app", "boss"):

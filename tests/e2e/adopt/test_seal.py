@@ -46,6 +46,8 @@ SUPERUSERS_LINKS = {
     "CREATE TABLE north.packaged (a north.d); ALTER EXTENSION plpgsql ADD TABLE north.packaged": (
         "table north.packaged uses type north.d"
     ),
+    """CREATE VIEW ops.packaged AS TABLE north.orders; ALTER EXTENSION plpgsql ADD VIEW ops.packaged;
+       CREATE VIEW common.wrapped AS TABLE ops.packaged""": "view common.wrapped uses table north.orders",
 }
 
 LENDERS = {
@@ -83,6 +85,13 @@ LENDERS = {
        ALTER EXTENSION plpgsql ADD FUNCTION north.packaged""": "function north.packaged() is SECURITY DEFINER",
     """CREATE FUNCTION ops.ddl() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN END';
        CREATE EVENT TRIGGER log ON ddl_command_end EXECUTE FUNCTION ops.ddl()""": "event trigger log runs ops.ddl()",
+    "CREATE FUNCTION pg_catalog.tidy() RETURNS int SECURITY DEFINER RETURN 1": "function tidy() is SECURITY DEFINER",
+    """CREATE SCHEMA rolegate_tools;
+       CREATE FUNCTION rolegate_tools.f() RETURNS int SECURITY DEFINER RETURN 1""": "rolegate_tools.f() is SECURITY",
+    """CREATE VIEW ops.bodies AS SELECT prosrc FROM pg_proc; ALTER EXTENSION plpgsql ADD VIEW ops.bodies""": (
+        "view ops.bodies shows the system catalog"
+    ),
+    "CREATE FUNCTION north.same(text) RETURNS boolean LEAKPROOF RETURN true": "north.same(text) is LEAKPROOF",
 }
 
 

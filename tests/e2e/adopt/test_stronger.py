@@ -21,7 +21,8 @@ def test_no_write_and_no_key_passes_through_a_superusers_object(legacy):
            GRANT ALL ON routines TO {app}""",
         None,
     )
-    legacy.run("adopt")
+    assert "table public.packaged takes foreign keys or triggers from PUBLIC" in legacy.run("adopt", status=1)
+    legacy.run("adopt", "--accept-code")
     admin = legacy.admin()
     admin.execute("TABLE routines; TABLE nested; INSERT INTO plain VALUES (1)")
     for connection in (admin, legacy.proxied()):
@@ -95,7 +96,8 @@ def test_a_shared_table_is_only_read_through_a_view_and_no_key_casts_as_its_owne
         CREATE TABLE common.prices (p int PRIMARY KEY); CREATE VIEW north.prices AS TABLE common.prices;
         GRANT REFERENCES ON common.prices, common.sizes TO PUBLIC
     """)
-    adopt(legacy, "north")
+    assert "table common.prices takes foreign keys" in adopt(legacy, "north", status=1)
+    adopt(legacy, "north", "--accept-code")
     north = legacy.admin(f"{legacy.name}_north")
     north.execute("TABLE north.prices")
     with refused_upstream("permission denied for view"):
