@@ -62,6 +62,8 @@ class Borrowing(NamedTuple):
     maintenance: bool = False
     standalone: bool = False
     """Outside a transaction block it may commit by itself."""
+    only_scans: bool = False
+    """It builds an index or checks a new constraint, so an error can quote only the columns of the table named."""
 
 
 @dataclass(frozen=True, slots=True)

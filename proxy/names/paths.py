@@ -46,7 +46,8 @@ def upstream_entries(entries: Iterable[str], names: NameMap) -> list[str]:
             upstream.append(name)
         elif name:
             schema = upstream_schema(names.database, name)
-            if schema not in OWN_SCHEMAS and not schema.startswith(MARKER):
+            # Upstream, `$user` would stand for whichever role is current.
+            if schema not in OWN_SCHEMAS and schema != USER_ENTRY and not schema.startswith(MARKER):
                 upstream.append(schema)
                 has_own_schema = True
         upstream.append(MARKER + entry)

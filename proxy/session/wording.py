@@ -33,7 +33,7 @@ _WORDED_FIELDS = (b"M", b"D", b"H", b"W", b"q", b"s")
 _OWN_STATEMENT_FIELDS = (b"P", b"p", b"q", b"W")
 """In an error from the proxy's own statement these would show its text and its parameters."""
 _ROWLESS = b"00 01 0A 25 2B 3F 40 42 53 55 57".split()
-"""The classes of SQLSTATE that quote no row. On borrowed rights, any other may quote one that the user can't read."""
+"""The classes of SQLSTATE that quote no row."""
 _WITHHELD = b"Only a role that controls the table is shown the values."
 
 
@@ -85,7 +85,7 @@ class Wording:
             self._services.recorder.stopped("statement", self._identity.actor, self._address, Limit.LOCK_TABLE)
         if pending.outline and Effect.SWEEPS in pending.outline.effects and fields.get(b"V") == b"WARNING":
             return b""
-        if pending.outline and pending.outline.borrowed and b"P" not in fields and fields[b"C"][:2] not in _ROWLESS:
+        if pending.outline and pending.outline.blind and b"P" not in fields and fields[b"C"][:2] not in _ROWLESS:
             fields = {code: value for code, value in fields.items() if code not in b"DHW"} | {b"H": _WITHHELD}
             fields[b"M"] = b"a stored value doesn't fit" if fields[b"C"].startswith(b"22") else fields[b"M"]
         if pending.exchange and pending.exchange.audience is not Audience.CLIENT:

@@ -192,6 +192,8 @@ def _uses(place: Place) -> Iterator[str]:
         yield _CALLED.format(trees)
         yield _NUMBERED.format(trees, _NO_OIDS)
     for column in place.functions:
-        yield f"SELECT 'pg_proc'::regclass::oid, t.{column}::oid"
+        # As a type's own, a built-in such as domain_in runs only what that type holds.
+        added = f"t.{column}::oid >= 16384" if place.catalog == "pg_type" else "true"
+        yield f"SELECT 'pg_proc'::regclass::oid, t.{column}::oid WHERE {added}"
     if place.leads_to:
         yield f"SELECT '{place.leads_to[0]}'::regclass::oid, {place.leads_to[1]}"

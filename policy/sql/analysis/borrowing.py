@@ -76,6 +76,9 @@ def borrowing(node: Node) -> Borrowing | None:
     # A key's action writes as the table's owner, for whoever can change the table that it refers to.
     if any(part.get(action, "a") not in "ar" for _, part in parts for action in ("fk_del_action", "fk_upd_action")):
         return None
+    # It would make a sequence in a schema that is not judged.
+    if any(part.get("defname") == "sequence_name" and len(part["arg"]["List"]["items"]) > 1 for _, part in parts):
+        return None
     queries = kind in ("ViewStmt", "RefreshMatViewStmt") or any(key == "pktable" for key, _ in parts)
     places = _places(parts)
     if places is None:
@@ -91,6 +94,7 @@ def borrowing(node: Node) -> Borrowing | None:
         max([Depth.QUERY if queries else Depth.DEFINITION, *(ACTIONS[action] for action in actions)]),
         maintenance=kind in MAINTENANCE,
         standalone=kind in MAINTENANCE or any(part.get("concurrent") for part in (fields, *dict(parts).values())),
+        only_scans=kind == "IndexStmt" or set(actions) == {"AT_AddConstraint"},
     )
 
 

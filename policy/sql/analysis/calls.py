@@ -18,7 +18,9 @@ from policy.sql.settings import WATCHED_SETTINGS, check_setting
 from policy.sql.statement import UNSEEN_CODE, Effect
 from policy.sql.tree import Node, strings
 
-_NAME_PART = re.compile(r'\s*(?:"((?:[^"]|"")+)"|([^\s."][^\s.]*))\s*(\.|\Z)')
+_NAME_PART = re.compile(r'\s*(?:"((?:[^"]|"")+)"|([^\s."][^\s.]*))\s*(\.|\Z)', re.ASCII)
+_PLAIN = re.compile("[ -~]+")
+"""How PostgreSQL reads any other character in a name depends on its version and the encoding."""
 _ASCII_LOWER = {upper: upper + 32 for upper in range(ord("A"), ord("Z") + 1)}
 _TRANSPARENT_CASTS = ("text", "regclass")
 _MAX_NAME_BYTES = 63
@@ -76,11 +78,12 @@ def _add_builtin(draft: Draft, name: str, arguments: list[Node]) -> None:
         _add_set_config(draft, arguments)
     elif name in PRIVILEGED_FUNCTIONS and arguments:
         named_here = name in SEQUENCE_FUNCTIONS and not draft.deferred
-        sequence = _relation_named(_literal(draft, arguments[0])) if named_here else None
+        literal = _literal(draft, arguments[0]) if named_here else None
+        sequence = _relation_named(literal)
         if sequence is not None:
             draft.ask(AnyOf(sequence, SEQUENCE_FUNCTIONS[name]))
         # A cast may be to a domain that is called `text`, and that cuts the name short.
-        if sequence is None or "TypeCast" in arguments[0]:
+        if sequence is None or "TypeCast" in arguments[0] or not _PLAIN.fullmatch(literal or ""):
             _add_unknown_object(draft, name)
 
 
@@ -108,7 +111,7 @@ def _literal(draft: Draft, node: Node) -> str | None:
 
 def _relation_named(text: str | None) -> Lookup | None:
     """Read a name as regclass does. None for an OID, or for what PostgreSQL will reject."""
-    if text is None or text.isdigit():
+    if text is None or (text.isascii() and text.isdigit()):
         return None
     parts: list[str] = []
     position = 0

@@ -60,7 +60,8 @@ class Outline:
     translated: bool
     other_literals: bool = False
     """The text that was sent may have had other literals than `parts`."""
-    borrowed: bool = False
+    blind: bool = False
+    """It runs on borrowed rights, and its error could quote a row that the user may not read."""
 
 
 @dataclass(slots=True, eq=False)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.objects import Known
+from policy.privileges import BORROWING, Privilege
 from policy.sql import Effect
 from proxy.parsing.qualification import qualified
 from proxy.session.judge.plan import Plan
@@ -19,10 +20,13 @@ from proxy.session.transaction import Event
 from proxy.wire import frontend
 
 _SET = b"SELECT pg_catalog.set_config($1, $2, $3)"
-_SNAPSHOT = Own(
-    b"SELECT pg_catalog.current_setting('transaction_isolation'), pg_catalog.pg_current_xact_id_if_assigned()"
-)
-_SAFE_PATH = "pg_catalog, pg_temp"
+_STATE = Own(b"""
+    SELECT pg_catalog.current_setting('transaction_isolation'), pg_catalog.pg_current_xact_id_if_assigned(),
+        pg_catalog.array_to_string(
+            ARRAY(SELECT pg_catalog.quote_ident(pg_catalog.unnest(pg_catalog.current_schemas(false)))), ',')
+""")
+"""The last is the schemas in which the user finds names. On the same path, another role might find others."""
+_SAFE_PATH = b"pg_catalog, pg_temp"
 """Before PostgreSQL 17, maintenance runs the owner's code on the caller's path."""
 
 
@@ -37,22 +41,27 @@ class Borrowing(Stage):
         if local:
             self._transaction.sent(Event.WORK)
         async with nullcontext() if form.maintenance else self._holding_ddl(local):
-            plan, known = await self._judge_afresh(plan)
+            plan, known, path = await self._judge_afresh(plan)
             translation = qualified(part, known) if plan.borrows else part.translation
             text = translation.text.encode(self._identity.codec)
             parts = [replace(part, translation=translation)]
-            outline = replace(plan.outline, parts=parts, translated=True, borrowed=plan.borrows)
-            settings = {"search_path": _SAFE_PATH} if form.maintenance else {}
-            async with self._elevated(plan, settings, local) if plan.borrows else nullcontext():
+            needs = plan.resolutions[0].demands.needs
+            altered = {need.object for need in needs if need.privilege in BORROWING}
+            read = {need.object for need in needs if need.privilege is Privilege.SELECT}
+            blind = plan.borrows and not (form.only_scans and altered <= read)
+            outline = replace(plan.outline, parts=parts, translated=True, blind=blind)
+            async with (
+                self._elevated(plan, _SAFE_PATH if form.maintenance else path, local) if plan.borrows else nullcontext()
+            ):
                 await self._link.rebind(portal, text)
                 return await self._gate.run(frontend.execute(portal), Pending(EXECUTED, None, outline), plan)
 
-    async def _judge_afresh(self, plan: Plan) -> tuple[Plan, Known]:
+    async def _judge_afresh(self, plan: Plan) -> tuple[Plan, Known, bytes]:
         """PostgreSQL won't check it again, so nothing cached will do, and nor will an old snapshot alone."""
         self._transaction.invalidate(Effect.SETTINGS)
-        ((isolation, writing),) = await self._link.ask(_SNAPSHOT)
         while True:
             await self._gate.confirm(frontend.execute(b""), None)
+            ((isolation, writing, path),) = await self._link.ask(_STATE)
             known: Known = {}
             plan = await self._judge.again(plan.parts, known)
             if plan.borrows and isolation in (b"repeatable read", b"serializable"):
@@ -65,7 +74,7 @@ class Borrowing(Stage):
                     message = "could not serialize access due to concurrent DDL"
                     raise SqlError("40001", message, hint="Run the transaction again.")
             if self._transaction.admits(frontend.execute(b""), plan, slow=True):
-                return plan, known
+                return plan, known, path or b""
 
     @asynccontextmanager
     async def _holding_ddl(self, local: bool) -> AsyncIterator[None]:
@@ -75,11 +84,12 @@ class Borrowing(Stage):
             yield
 
     @asynccontextmanager
-    async def _elevated(self, plan: Plan, settings: dict[str, str], local: bool) -> AsyncIterator[None]:
-        undoing = self._assignments({name: self._identity.upstream[name] for name in ("role", *settings)}, local)
+    async def _elevated(self, plan: Plan, path: bytes, local: bool) -> AsyncIterator[None]:
+        before, codec, flag = self._identity.upstream, self._identity.codec, bytes([local])
+        undoing = [Own(_SET, (name.encode(), before[name].encode(codec), flag)) for name in ("role", "search_path")]
         with self._transaction.borrowed(plan, alone=not local):
             async with nullcontext() if local else self._undone_by(*undoing):
-                await self._link.ask(*self._assignments(settings, local), self._call("borrow", bytes([local])))
+                await self._link.ask(Own(_SET, (b"search_path", path, flag)), self._call("borrow", flag))
                 yield
             # If anything has failed, the rollback gives the rights back.
             if local:
@@ -99,7 +109,3 @@ class Borrowing(Stage):
 
     def _call(self, procedure: str, argument: bytes) -> Own:
         return Own(f"CALL rolegate.{procedure}($1, $2)".encode(), (self._services.store.session_key, argument))
-
-    def _assignments(self, settings: dict[str, str], local: bool) -> list[Own]:
-        codec = self._identity.codec
-        return [Own(_SET, (name.encode(), value.encode(codec), bytes([local]))) for name, value in settings.items()]

@@ -180,8 +180,7 @@ BEGIN
         SELECT FROM used WHERE CASE class
             WHEN 'pg_class'::regclass THEN object < 16384
             WHEN 'pg_proc'::regclass THEN (
-                -- Every type leads to its input function, which PostgreSQL calls without a check.
-                SELECT CASE WHEN oid < 16384 THEN proname !~ '_in$' AND NOT has_function_privilege('public', oid, 'EXECUTE')
+                SELECT CASE WHEN oid < 16384 THEN NOT has_function_privilege('public', oid, 'EXECUTE')
                             ELSE prosrc COLLATE "C" ~* '\m(execute|information_schema)\M' END
                 FROM pg_proc WHERE oid = object) END);
 END $$;

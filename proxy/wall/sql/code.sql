@@ -21,12 +21,19 @@ BEGIN
     RETURN EXISTS (
         SELECT FROM pg_proc p
         WHERE p.oid = routine
-          AND (p.oid < 16384 OR rolegate_wall.schema_of(p.tableoid, p.oid) = 'rolegate_catalog'
+          AND (p.oid < 16384
+               -- Of Rolegate's own, only what stands in for a built-in, and what the translator writes.
+               OR rolegate_wall.schema_of(p.tableoid, p.oid) = 'rolegate_catalog' AND (
+                   EXISTS (SELECT FROM pg_proc b WHERE b.proname = p.proname AND b.oid < 16384)
+                   OR p.proname IN ('client_schema', 'client_text', 'current_account_name', 'current_catalog', 'current_role',
+                                    'system_user', 'upstream_name', 'upstream_namespace', 'upstream_role', 'user'))
                OR p.prolang IN (SELECT oid FROM pg_language WHERE lanname IN ('c', 'internal'))
                   -- A range's constructors are parts of its type.
                   AND EXISTS (SELECT FROM pg_depend d WHERE (d.classid, d.objid) = (p.tableoid, p.oid) AND d.deptype IN ('e', 'i')))
           AND (p.provolatile <> 'v' AND p.proname <> ALL (rolegate_wall.query_functions())
                AND p.proname !~ '^pg_|_validator$|^satisfies_hash_partition$'
+               -- A number can name a domain to check, or a table whose definition is then loaded.
+               AND (p.provolatile = 'i' OR NOT p.proargtypes::oid[] && '{oid,regclass,regtype}'::regtype[]::oid[])
                -- Only PostgreSQL itself can call these.
                OR 'internal'::regtype::oid = ANY (p.proargtypes)
                OR p.proname IN (
@@ -127,6 +134,8 @@ BEGIN
         -- An index on a parent is built as each partition's owner, and a parent's foreign key writes to them as its own.
         OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = object)
         OR EXISTS (SELECT FROM pg_inherits WHERE inhparent = object)
+        -- Whoever can change the table that such a key refers to has this one written as its owner.
+        OR EXISTS (SELECT FROM pg_constraint WHERE conrelid = object AND ARRAY[confdeltype, confupdtype] && '{c,n,d}')
         OR EXISTS (
             SELECT FROM rolegate_wall.reach(class, object, '{definition,query,write}') r
             WHERE rolegate_wall.is_elsewhere(r.class, r.object, runs_as_owner.object) OR CASE r.class

@@ -145,7 +145,8 @@ def test_what_is_made_on_either_side_serves_both_and_goes_to_its_maker_s_login(l
         legacy.script("TABLE pg_class", "late")
     legacy.run("adopt")
     legacy.script("TABLE pg_class", "late")
-    legacy.proxied().execute("TABLE later.t")
+    proxied = legacy.proxied()
+    proxied.execute("TABLE later.t")
 
     proxied.execute("CREATE VIEW inventory AS SELECT relname FROM pg_class")
     assert "catalog: rule _RETURN on view public.inventory" in legacy.run("release", "--accept-code", status=1)
