@@ -6,7 +6,7 @@ the proxy reads the settings back, and puts right whatever tenant code had no bu
 """
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from policy.errors import Notice, SqlError
@@ -28,6 +28,7 @@ from proxy.wire.messages import notice_response
 
 _LEASE_PATIENCE = 3.0
 _LONGEST_SETTING = 64 * 1024
+_MOST_NAMES = 10_000
 _LEXING = ("client_encoding", "standard_conforming_strings")
 _READ_BACK = (*_LEXING, "role", ROLE_SETTING, DATABASE_SETTING, "search_path")
 _REGISTER = Own(b"SELECT rolegate_catalog.register_backend()")
@@ -52,7 +53,7 @@ class Identity:
     def __init__(self, services: Services, transaction: Transaction, link: Link, admission: Admission) -> None:
         self.actor = actor = admission.actor
         self.login = self.choice = self._lasting = Choice(actor.primary, actor.secondary, actor.database)
-        self.own_schemas: dict[str, str] = {}
+        self._own_schemas: dict[str, str] = {}
         """Schemas that this session has made, and that others may not see yet."""
         self.long_channels: dict[str, str] = {}
         """The client's names for the channels whose upstream names are digests."""
@@ -61,6 +62,8 @@ class Identity:
         self._link = link
         self._private: AccountCache | None = None
         """Set while the session sees another catalog than others do: its own DDL, or temporary tables."""
+        self.has_made_objects = False
+        """It may have temporary or uncommitted ones, which no other connection sees."""
         self._checked_path = ("", 0)
         self._chosen = {self.choice.setting(): self.choice}
         self.encoding = admission.upstream.parameters["client_encoding"]
@@ -110,7 +113,7 @@ class Identity:
     def schemas(self) -> dict[str, str]:
         """The client's names for upstream schemas, as far as they are known."""
         public = {upstream_schema(database, "public"): "public" for database in self.actor.account.databases.values()}
-        return public | self._services.caches.of(self.actor.account.id).schemas | self.own_schemas
+        return public | self._services.caches.of(self.actor.account.id).schemas | self._own_schemas
 
     def begin(self, failed: Callable[[], None]) -> None:
         """Take on the role of the login, without making the client's first statement wait for it."""
@@ -127,9 +130,10 @@ class Identity:
 
     def invalidated(self, effects: Effect) -> None:
         if effects & CATALOG:
-            self._private = AccountCache()
+            self._private, self.has_made_objects = AccountCache(), True
 
     def see_privately(self, private: bool) -> None:
+        self.has_made_objects &= private
         if private != (self._private is not None):
             self._private = AccountCache() if private else None
             self._transaction.forget()
@@ -137,7 +141,10 @@ class Identity:
     def listens(self, parts: Sequence[Sql]) -> None:
         for part in parts:
             if part.statement.command == "LISTEN":
-                self.long_channels.update(part.translation.long_channels)
+                _remember(self.long_channels, part.translation.long_channels)
+
+    def makes_schema(self, name: str) -> None:
+        _remember(self._own_schemas, {upstream_schema(self.actor.account.databases[self.actor.database], name): name})
 
     def reported(self, name: str, value: str) -> None:
         """PostgreSQL has reported a setting. A trigger may have changed it behind the proxy's back."""
@@ -148,7 +155,7 @@ class Identity:
 
     def check_lease(self) -> bool:
         if not (leased := time.monotonic() < self._services.store.lease_until):
-            self._transaction.forget()
+            self._transaction.forget(policy=True)
         return leased
 
     async def refresh(self) -> Context:
@@ -263,3 +270,10 @@ class Identity:
         values = split_path(value) or [""] if name == "search_path" else [value]
         quoted = ", ".join("E'" + each.replace("\\", "\\\\").replace("'", "''") + "'" for each in values)
         return f'SET {"LOCAL " if local else ""}"{name}" = {quoted}'.encode(self.codec, "replace")
+
+
+def _remember(known: dict[str, str], names: Mapping[str, str]) -> None:
+    """Past the cap, a message shows the oldest by its upstream name."""
+    known.update(names)
+    while len(known) > _MOST_NAMES:
+        del known[next(iter(known))]

@@ -153,8 +153,8 @@ class Transaction:
         if self.phase is not _NORMAL:
             return plan is self._lent_to
         kind = frame[0]
-        # To describe a statement may be to analyse it again, and so to run a domain's checks.
-        if kind == frontend.CLOSE or (kind == frontend.DESCRIBE and (frame[5] == frontend.PORTAL or not self.behind)):
+        # To describe a statement, unlike a portal, may be to analyse it again, and so to run a domain's checks.
+        if kind == frontend.CLOSE or (kind == frontend.DESCRIBE and frame[5] == frontend.PORTAL):
             return True
         if kind == frontend.SYNC:
             return not (self.changes or (self.behind and self.pipeline is Pipeline.WORKING))
@@ -192,7 +192,7 @@ class Transaction:
 
     def ran(self, effects: Effect, *, last: bool) -> None:
         """A statement has succeeded, and no ReadyForQuery says what it did. `last` if no work was sent after it."""
-        if effects & ENDS:
+        if effects & (ENDS | Effect.DISCARD_ALL):
             self.pipeline = SYNCED if last and Effect.CHAIN not in effects else self.pipeline
             self.move(Event.IDLE)
         if effects & (Effect.BEGIN | Effect.ROLLBACK_TO | Effect.CHAIN):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 from policy.decision import Decision, decide
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlError
@@ -14,6 +15,7 @@ from policy.objects import Catalog, Known
 from policy.sql import Effect, Resolution, resolve
 from policy.sql.shape import shape
 from policy.sql.stencil import MASK, cut
+from policy.sql.tokens import tokens
 from proxy.monitor import Limit
 from proxy.names import NameMap
 from proxy.parsing.compiler import Administrative, Compiled, Script, Sql, parts_of, undecodable
@@ -161,7 +163,8 @@ class Judge:
         names, changes = self._identity.names(), self._transaction.changes
         if changes and not self._transaction.failed and _NAMES_ROLES.search(source):
             names = replace(names, account=replace(names.account, roles=await changes.roles()))
-        return await self.lookups.consult(partial(self._compile, source, names), known)
+        early = [token.value for token in islice(tokens(source[:INLINE_BYTES]), 1)] == ["lock"]
+        return await self.lookups.consult(partial(self._compile, source, names), known, early=early)
 
     async def _compile(self, source: str, names: NameMap, catalog: Catalog) -> Compiled:
         parsers = self._services.parsers
@@ -169,8 +172,8 @@ class Judge:
         return compiled or await self._link.cancellable(parsers.compile(source, names, catalog))
 
     async def resolve(self, part: Sql, known: Known) -> Resolution:
-        database = self._identity.current_context().database
-        return await self.lookups.consult(lambda catalog: resolve(part.statement, catalog, database), known)
+        rule = partial(resolve, part.statement, database=self._identity.current_context().database)
+        return await self.lookups.consult(rule, known, early=Effect.NO_SNAPSHOT in part.statement.effects)
 
     async def again(self, parts: Sequence[Sql], known: Known, *, quietly: bool = False) -> Plan:
         """Judge compiled statements on fresh answers. Raises the refusal, which is recorded unless `quietly`."""

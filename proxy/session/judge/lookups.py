@@ -24,8 +24,8 @@ class Lookups:
     _link: Link
     _identity: Identity
 
-    async def consult(self, rule: Callable[[Catalog], T | Awaitable[T]], known: Known) -> T:
-        """Run a rule until it has all of its answers. They are added to `known`."""
+    async def consult(self, rule: Callable[[Catalog], T | Awaitable[T]], known: Known, *, early: bool = False) -> T:
+        """Run a rule until `known` has all of its answers. If `early`, the transaction should take no snapshot yet."""
         while True:
             catalog = Catalog(known)
             try:
@@ -37,7 +37,7 @@ class Lookups:
                 if not catalog.missing:
                     raise
                 error.let_go()
-            answers = await self._fetch(catalog.missing)
+            answers = await self._fetch(catalog.missing, early=early and not self._identity.has_made_objects)
             known.update({lookup: answers[lookup] for lookup in catalog.missing})
 
     async def committed(self, databases: set[int]) -> list[CatalogObject]:
@@ -49,7 +49,7 @@ class Lookups:
         """Whether the catalog as it stands now gives the same answers."""
         return await self._fetch(set(known), outside=True) == known
 
-    async def _fetch(self, lookups: set[Lookup], *, outside: bool = False) -> Known:
+    async def _fetch(self, lookups: set[Lookup], *, outside: bool = False, early: bool = False) -> Known:
         store, actor = self._services.store, self._identity.actor
         answers: Known = {}
         places: dict[str, list[Lookup]] = {}
@@ -61,25 +61,28 @@ class Lookups:
         for place, asked in places.items():
             request = describe.request(asked, actor.account.id)
             if place == self._identity.upstream_database and not outside:
-                answers |= await self._describe_here(request)
+                answers |= await self._describe_here(request, early)
             else:
-                async with store.connect(place) as connection:
-                    reply = await connection.fetchval(describe.QUERY_ON_PATH, store.session_key, request, self._path())
-                answers |= describe.answers(reply).known
+                answers |= (await self._describe_apart(place, request)).known
         return answers
 
-    def _path(self) -> list[str]:
-        """The session's, for another connection to look names up on. It never becomes that connection's own."""
-        path = split_path(self._identity.path)
-        return path if "pg_catalog" in path else ["pg_catalog", *path]
+    async def _describe_apart(self, place: str, request: bytes) -> describe.Description:
+        """On another connection. The session's path never becomes that one's own."""
+        store, path = self._services.store, split_path(self._identity.path)
+        path = path if "pg_catalog" in path else ["pg_catalog", *path]
+        async with store.connect(place) as connection:
+            return describe.answers(await connection.fetchval(describe.QUERY_ON_PATH, store.session_key, request, path))
 
-    async def _describe_here(self, request: bytes) -> Known:
+    async def _describe_here(self, request: bytes, early: bool) -> Known:
         identity, caches = self._identity, self._services.caches
         account = identity.actor.account.id
         shared = caches.of(account)
-        rows = await self._link.ask(Own(_QUERY, (self._services.store.session_key, request)))
-        description = describe.answers(rows[0][0] or b"")
-        identity.see_privately(description.private)
+        if early:
+            description = await self._describe_apart(identity.upstream_database, request)
+        else:
+            rows = await self._link.ask(Own(_QUERY, (self._services.store.session_key, request)))
+            description = describe.answers(rows[0][0] or b"")
+            identity.see_privately(description.private)
         if caches.of(account) is shared:
             known = identity.cache().known(identity.actor.database, identity.path)
             changed = any(known.get(lookup, answer) != answer for lookup, answer in description.known.items())

@@ -15,6 +15,7 @@ from proxy.session.transaction import Pipeline, Transaction
 from proxy.wire import backend, frontend
 
 T = TypeVar("T")
+Rows = list[list[bytes | None]]
 _Message = tuple[bytes, frozenset[int]]
 
 OWN_NAME = b"rolegate_" + secrets.token_hex(8).encode()
@@ -120,7 +121,7 @@ class Link:
         self.forward(frontend.query(script), exchange.watching(pending))
         self.flush()
 
-    async def ask(self, *statements: Own, audience: Audience = Audience.PROXY) -> list[list[bytes | None]]:
+    async def ask(self, *statements: Own, audience: Audience = Audience.PROXY, muted: bytes | None = None) -> Rows:
         """Run the proxy's own statements, within the client's pipeline if it has one, and return their rows."""
         # An earlier one that failed is still there.
         messages = [*_CLOSE_OWN]
@@ -133,7 +134,7 @@ class Link:
             )
         if self._transaction.pipeline is not Pipeline.WORKING:
             messages.append((frontend.SYNC_MESSAGE, replied.SYNCED))
-        return (await self._exchange(*messages, audience=audience)).rows
+        return (await self._exchange(*messages, audience=audience, muted=muted)).rows
 
     async def close(self, kind: int, name: bytes) -> None:
         """Close a statement or a portal of the client's without telling it."""
@@ -185,8 +186,10 @@ class Link:
             ending = frontend.query(b"COMMIT"), replied.QUERIED
         await self._exchange(ending, audience=Audience.CLIENT)
 
-    async def _exchange(self, *messages: _Message, audience: Audience = Audience.PROXY) -> Exchange:
-        exchange = Exchange(audience)
+    async def _exchange(
+        self, *messages: _Message, audience: Audience = Audience.PROXY, muted: bytes | None = None
+    ) -> Exchange:
+        exchange = Exchange(audience, muted)
         for frame, ends in messages:
             self.forward(frame, Pending(ends, None, None, None, audience is not Audience.CLIENT, exchange))
         await self.finish(exchange)

@@ -110,7 +110,7 @@ class Requests(asyncio.Protocol):
             self._held.clear()
             self._wanted = 0
         if time.monotonic() >= self._lease.until:
-            self._transaction.forget()
+            self._transaction.forget(policy=True)
         try:
             if len(data) < 5 or self._rest or self.task or self._transaction.pipeline is SKIPPING:
                 self._pass_on(data)

@@ -9,7 +9,6 @@ from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.login import find_database, holds, switch_role
 from policy.sql import Effect
 from proxy.adopt.restitution import check_dropping
-from proxy.naming import upstream_schema
 from proxy.parsing.compiler import Administrative, shifted
 from proxy.session.identity import Choice
 from proxy.session.memory import Charge
@@ -107,10 +106,10 @@ class Administration(Stage):
         match statement:
             case admin.CreateSchema(name, if_not_exists):
                 owner = admin.schema_owner(statement, acting_in(await self._journal.draft(), self._identity.actor))
-                self._will_exist(name)
+                self._identity.makes_schema(name)
                 return [self._call("create_schema", name, if_not_exists, owner)]
             case admin.RenameSchema(name, new_name):
-                self._will_exist(new_name)
+                self._identity.makes_schema(new_name)
                 return [self._call("rename_schema", name, new_name)]
             case admin.ConfirmOwner(kind, schema, name):
                 return [
@@ -129,10 +128,6 @@ class Administration(Stage):
                 in_block = self._transaction.in_block
                 return [self._call("drop_extension", name, if_exists, cascade, in_block) for name in names]
         raise SqlError(FEATURE_NOT_SUPPORTED, f"{statement.tag} is not supported")
-
-    def _will_exist(self, schema: str) -> None:
-        actor = self._identity.actor
-        self._identity.own_schemas[upstream_schema(actor.account.databases[actor.database], schema)] = schema
 
     def _call(self, function: str, *arguments: str | bool | int | None) -> Own:
         places = ", ".join(f"${number}" for number in range(1, len(arguments) + 1))

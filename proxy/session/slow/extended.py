@@ -57,6 +57,8 @@ class Extended(Stage):
         await self._check_name(name)
         await statements.close_lost(name)
         portal = statements.portals.get(name)
+        if portal and portal.rows:
+            await self._gate.confirm(frame, None)  # A revocation closes it as it does a cursor.
         if portal is None or await self._has_become_a_cursor(name, portal.prepared):
             statements.end_portal(name)
             return await self._gate.send(frame, CONTINUATION)

@@ -22,11 +22,13 @@ from proxy.login.scram import make_verifier
 from proxy.session.identity import Identity
 from proxy.session.judge.lookups import Lookups
 from proxy.session.relay.link import Failure, Link, Own
+from proxy.session.relay.pending import Audience
 from proxy.session.services import Services
 from proxy.session.transaction import Phase, Transaction
 from proxy.wire.messages import notice_response
 
 _NOT_YET_HASHED = "?"
+_DEFERRED = Own(b"SET CONSTRAINTS ALL IMMEDIATE")
 
 
 @dataclass(slots=True)
@@ -61,10 +63,10 @@ class Changes:
     entries: list[Entry] = field(default_factory=list)
     drafted: tuple[dict[str, Account], Draft] | None = None
     """The last draft, after the accounts from which it was made."""
-    _savepoints: list[tuple[str | None, int]] = field(default_factory=list)
+    _savepoints: list[tuple[str | None, int, object]] = field(default_factory=list)
 
-    def savepoint(self, name: str | None) -> None:
-        self._savepoints.append((name, len(self.entries)))
+    def savepoint(self, name: str | None, charge: object) -> None:
+        self._savepoints.append((name, len(self.entries), charge))
 
     def release(self, name: str | None) -> None:
         del self._savepoints[max(self._position(name), 0) :]
@@ -76,7 +78,7 @@ class Changes:
         return Changes(self.roles, kept, None, self._savepoints[: position + 1]) if kept else None
 
     def _position(self, name: str | None) -> int:
-        return max((at for at, (found, _) in enumerate(self._savepoints) if found == name), default=-1)
+        return max((at for at, (found, *_) in enumerate(self._savepoints) if found == name), default=-1)
 
 
 @dataclass(slots=True, eq=False)
@@ -134,7 +136,7 @@ class Journal:
         with ExitStack() as phase:
             try:
                 # Deferred triggers are tenant code, and must not run while the store's lock is held.
-                await self._link.ask(Own(b"SET CONSTRAINTS ALL IMMEDIATE"))
+                await self._link.ask(_DEFERRED, audience=Audience.PROXY_WITH_NOTICES, muted=b"25P01")
                 account, upstream = identity.actor.account.id, identity.upstream_database
                 async with store.change(account, self._named(), upstream=upstream, backend=self._link.pid) as change:
                     await self._refresh_owners(change.accounts)

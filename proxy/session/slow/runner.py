@@ -53,8 +53,11 @@ class Runner(Stage):
         effects = statement.effects
         if changes and Effect.ROLLBACK_TO in effects:
             self._transaction.journal(changes.rolled_back_to(statement.savepoint_name))
+        elif changes and done.releases:
+            changes.release(statement.savepoint_name)
         elif changes and Effect.SAVEPOINT in effects:
-            (changes.release if done.releases else changes.savepoint)(statement.savepoint_name)
+            statements.check_room()
+            changes.savepoint(statement.savepoint_name, Charge(statements.memory, 0))
         elif Effect.PREPARE in effects:
             part = replace(done, statement=replace(statement, command="EXECUTE", effects=statement.prepared_effects))
             charge = Charge(statements.memory, len(done.source.text))

@@ -146,3 +146,16 @@ def test_a_query_after_an_executed_commit_is_in_no_transaction(wire):
     client = wire()
     client.send(w.run("BEGIN"), w.run("COMMIT"), w.query("DISCARD ALL"))
     assert w.sqlstates(client.until()) == []
+
+
+def test_a_deferred_triggers_notice_arrives_with_a_change_of_policy(shop):
+    shop.admin.execute("""
+        CREATE FUNCTION late() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN RAISE WARNING 'late'; RETURN NULL; END$$;
+        CREATE CONSTRAINT TRIGGER late AFTER INSERT ON secrets INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION late()
+    """)
+    heard = []
+    shop.admin.add_notice_handler(lambda notice: heard.append(notice.message_primary))
+    with shop.admin.pipeline():
+        shop.admin.execute("INSERT INTO secrets VALUES ('x')")
+        shop.admin.execute("GRANT SELECT ON TABLE orders TO public")
+    assert heard == ["late"]

@@ -99,3 +99,33 @@ def test_a_lost_portals_name_is_free_again_in_the_next_transaction(wire):
             client.ask(statement)
         assert w.first_values(exchange(client, w.execute("p"))) == [b"1"]
         client.ask("ROLLBACK")
+
+
+@pytest.mark.parametrize("undo", ["ROLLBACK", "ROLLBACK TO s"])
+def test_a_describe_after_a_rollback_runs_no_check_as_the_revoked_role(shop, ann, wire, undo):
+    shop.admin.execute("""
+        CREATE FUNCTION counts() RETURNS bool LANGUAGE plpgsql AS
+            $$BEGIN RAISE NOTICE 'read %', (SELECT count(*) FROM orders); RETURN true; END$$;
+        CREATE DOMAIN counting AS int CHECK (counts()); GRANT EXECUTE ON FUNCTION counts TO public
+    """)
+    client = wire("ann")
+    client.ask("SET ROLE reader")
+    client.send(w.parse("SELECT '{1}'::counting[]", "s"), w.SYNC)
+    assert "N" in w.types(client.until())
+    client.ask("BEGIN; SAVEPOINT s")
+    shop.admin.execute("REVOKE reader FROM ann")
+    assert w.sqlstates(client.ask("SELECT 1") + client.ask(undo)) == []
+    client.send(w.describe(b"S", "s"), w.SYNC)
+    assert w.sqlstates(client.until()) == ["42501"]
+
+
+def test_a_suspended_show_gives_no_more_rows(shop, wire):
+    shop.user("boss", "ACCOUNTADMIN")
+    client = wire("boss")
+    client.ask("BEGIN")
+    client.send(w.parse("SHOW USERS"), w.bind(portal="p"), w.execute("p", 1), w.SYNC)
+    assert w.types(client.until()) == "12DsZ"
+    shop.admin.execute("REVOKE ACCOUNTADMIN FROM boss")
+    client.send(w.execute("p"), w.SYNC)
+    replies = client.until()
+    assert (w.first_values(replies), w.sqlstates(replies)) == ([], ["42501"])

@@ -129,3 +129,20 @@ def test_altering_another_roles_table_gives_no_right_to_read_it(shop):
     with denied("SELECT"):
         fitter.execute("SELECT * FROM secrets")
     assert shop.admin.execute("SELECT count(since) FROM secrets").fetchone() == (0,)
+
+
+def test_discard_all_ends_a_pipelines_transaction(shop):
+    with shop.admin.pipeline():
+        *_, last = [shop.admin.execute(statement) for statement in ("DISCARD ALL", "VACUUM orders")]
+    assert last.statusmessage == "VACUUM"
+
+
+def test_lock_takes_no_snapshot(shop):
+    session = shop.connect()
+    for table in ("orders", "public.secrets"):
+        session.execute("BEGIN ISOLATION LEVEL REPEATABLE READ")
+        session.execute(f"LOCK {table} IN ACCESS SHARE MODE")
+        shop.admin.execute("INSERT INTO secrets VALUES (%s)", [table])
+        assert (table,) in session.execute("TABLE secrets").fetchall()
+        session.execute("COMMIT")
+    session.execute("BEGIN; CREATE TEMP TABLE own (); LOCK own; COMMIT; BEGIN; LOCK own; COMMIT")

@@ -139,7 +139,7 @@ class Session(RuleBasedStateMachine):
     def only_a_current_verdict_is_admitted(self):
         transaction = self.transaction
         for each in self.plans:
-            for frame in (w.query(""), w.parse(""), w.bind(), w.execute()):
+            for frame in (w.query(""), w.parse(""), w.bind(), w.execute(), w.describe(b"S", "")):
                 slow, fast = (transaction.admits(frame, each, slow=slow) for slow in (True, False))
                 if self.lent_to:
                     assert slow == (each is self.lent_to)
