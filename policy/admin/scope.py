@@ -26,6 +26,7 @@ class Scope:
     """The id that each name meant when the statement was typed. Its first run fills this in, for the later ones."""
     placement: Placement = Placement.SHARED
     """Where a new database goes, unless its statement says."""
+    may_share: bool = True
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from policy.accounts import IDS_PER_ACCOUNT, new_account
 from policy.errors import SqlError
 from policy.model import FIRST_DATABASE, Account, Database, Placement, fold
 from policy.wording import quote
-from proxy.adopt import enrolment
+from proxy.adopt import enrolment, rights
 from proxy.adopt.survey import Survey, check_claims, survey
 from proxy.store import Store
 from proxy.wall.upstream import LIVE_LOCK_TIMEOUT, Connection, Difference, Repairs, call
@@ -41,7 +41,9 @@ async def adopt(
     accept_code: bool = False,
 ) -> None:
     """Make the upstream `database`, or its `schemas`, a database of `account`. Raises SqlError."""
+    rights.take_up(store, "adopt", database)
     await _check_adoptable(store, database)
+    await rights.check_without_superuser(store, database, whole=not (schemas or shared_schemas))
     existing = store.account_named(account)
     async with store.connect(database) as connection:
         found = await survey(connection, store.naming, existing, schemas, shared_schemas)
@@ -76,6 +78,7 @@ async def adopt(
     await change.publish()
     async with store.connect(database) as connection:
         await connection.execute("SELECT rolegate_wall.announce($1)", adopted.id)
+    await store.delegate(database)
     report(f"Adopted. Connect to database {quote(database)} as {owner.name}:USER.")
 
 

@@ -9,7 +9,7 @@ from policy.errors import SqlError
 from policy.model import Account, fold
 from policy.wording import quote
 from proxy import catalog, trust, wall
-from proxy.adopt import enrolment
+from proxy.adopt import enrolment, rights
 from proxy.adopt.survey import is_prepared
 from proxy.runner import unseen
 from proxy.store import Store
@@ -25,6 +25,7 @@ async def release(
     store: Store, account: str, database: str, report: Callable[[str], None], accept_code: bool = False
 ) -> None:
     """Put owners and grants back. The last account to leave also takes Rolegate out of the database."""
+    rights.take_up(store, "release", database)
     holders = await _holders(store, database)
     owner = store.account_named(account)
     # An account that was dropped has only its name left, until its database has been given back.

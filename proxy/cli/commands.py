@@ -114,17 +114,13 @@ async def _adopt(store: Store, options: Options) -> int:
     from proxy.adopt import adopt
 
     schemas = options.schema, options.shared_schema
-    _as_superuser(store, options)
     await adopt(store, options.account, options.database, *schemas, options.dry_run, say, options.accept_code)
-    if not options.dry_run:
-        await store.delegate(options.database)
     return 0
 
 
 async def _release(store: Store, options: Options) -> int:
     from proxy.adopt import release
 
-    _as_superuser(store, options)
     await release(store, options.account, options.database, say, options.accept_code)
     return 0
 
@@ -134,14 +130,6 @@ async def _stage_extension(store: Store, options: Options) -> int:
         raise TakesSuperuser("stage-extension needs a superuser's DSN")
     await stage_extension(store, options.account, options.database, options.extension, options.into, say)
     return 0
-
-
-def _as_superuser(store: Store, options: Options) -> None:
-    """Where a superuser has closed the catalog, only one can close or open another database's."""
-    if store.authority.closed and not store.authority.superuser:
-        raise TakesSuperuser(f"this takes a superuser: run rolegate {options.command} --upstream SUPERUSER_DSN ...")
-    if options.database != store.naming.home:
-        store.elevate(options.database)
 
 
 async def _reset_root(store: Store, options: Options) -> int:

@@ -12,7 +12,7 @@ from proxy.wall.plan import tenant_role
 from proxy.wall.upstream import Connection, identifier, literal
 
 _SCRIPTS = (
-    *("roles", "objects", "stewards", "runner", "adoption", "drift", "strays", "schemas", "transfers", "release"),
+    *("roles", "objects", "stewards", "adoption", "runner", "drift", "strays", "schemas", "transfers", "release"),
     *("drops", "ties", "triggers", "commit", "sequences", "borrowing"),
 )
 

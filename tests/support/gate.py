@@ -212,11 +212,12 @@ class Gate:
         """A superuser's connection straight to PostgreSQL, by default to the home database."""
         return self.cluster.connect(database or self.home)
 
+    def dsn_of(self, command: str) -> str:
+        return self.superuser_dsn if command in ("init", "adopt", "release", "stage-extension") else self.upstream_dsn
+
     def run(self, command: str, *arguments: str, superuser: bool | None = None) -> subprocess.CompletedProcess:
         """Run another `rolegate` command, such as adopt, on this installation: as a superuser only if it takes one."""
-        if superuser is None:
-            superuser = command in ("init", "adopt", "release", "stage-extension")
-        dsn = self.superuser_dsn if superuser else self.upstream_dsn
+        dsn = self.dsn_of(command) if superuser is None else self.superuser_dsn if superuser else self.upstream_dsn
         return run(*self.command, command, "--upstream", dsn, "--home-database", self.home, *arguments)
 
     def doctor(self, fix: bool = False, *, superuser: bool = False) -> list[str]:

@@ -1,6 +1,7 @@
 """A fresh account on a running proxy."""
 
 import secrets
+import shlex
 import subprocess
 
 import psycopg
@@ -61,6 +62,18 @@ class Tenant:
                 self.admin.execute(sql.SQL("CREATE ROLE IF NOT EXISTS {}").format(sql.Identifier(role)))
             self.admin.execute(sql.SQL("GRANT {} TO {}").format(sql.Identifier(role), user))
         return self.connect(name)
+
+    def stage(self, statement: str) -> str:
+        """If the proxy's role needs a superuser for this CREATE EXTENSION, run the command that the refusal names."""
+        if self.gate.as_runner:
+            try:
+                with self.admin.transaction(force_rollback=True):
+                    self.admin.execute(statement)
+            except psycopg.errors.InsufficientPrivilege as error:
+                options = shlex.split(error.diag.message_hint.partition("stage-extension --upstream SUPERUSER_DSN")[2])
+                done = self.gate.run("stage-extension", *options)
+                assert done.returncode == 0, done.stderr
+        return statement
 
     def psql(
         self, *arguments: str, user: str = "admin", database: str = "shop", **options

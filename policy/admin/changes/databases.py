@@ -20,6 +20,9 @@ def create_database(draft: Draft, change: s.CreateDatabase) -> None:
     if draft.account.database_named(change.name):
         draft.exists(DUPLICATE_DATABASE, "database", change.name, change.if_not_exists)
         return
+    if change.placement is Placement.SHARED and not draft.scope.may_share:
+        message = "there are no shared databases here, as no superuser has prepared the upstream server"
+        raise SqlError("0A000", message, hint="Leave out SHARED.")
     owner = draft.actor.primary if change.owner is None else draft.role(change.owner).id
     draft.put(Database(next(draft.ids), change.name, owner, change.placement or draft.scope.placement))
 

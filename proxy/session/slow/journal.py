@@ -15,7 +15,7 @@ from policy.admin.statements import CreateRoles
 from policy.admin.tasks import Task
 from policy.errors import INSUFFICIENT_PRIVILEGE, Notice, SqlError
 from policy.login import holds
-from policy.model import Account, Actor, Role, fold
+from policy.model import Account, Actor, Placement, Role, fold
 from policy.objects import Catalog, CatalogObject, Known
 from policy.rights import is_admin
 from proxy.login.scram import make_verifier
@@ -185,7 +185,8 @@ class Journal:
         return draft
 
     async def _apply(self, entry: Entry, draft: Draft) -> tuple[Notice, ...]:
-        actor, placement = acting_in(draft, entry.actor), self._services.settings.default_placement
+        actor, may_share = acting_in(draft, entry.actor), self._services.store.authority.closed
+        placement = self._services.settings.default_placement if may_share else Placement.DEDICATED
 
         def rule(catalog: Catalog) -> Outcome:
             scope = Scope(
@@ -197,6 +198,7 @@ class Journal:
                 tuple(draft.tasks),
                 entry.meanings,
                 placement,
+                may_share,
             )
             return apply(entry.change, scope)
 

@@ -359,7 +359,7 @@ DECLARE
 BEGIN
     IF role IS NULL THEN
         role := format('%s_s%s_%s', rolegate_wall.prefix(), d.id, nextval('rolegate.key'));
-        EXECUTE format('CREATE ROLE %I; ', role) || rolegate_wall.anchoring(role);
+        EXECUTE format('CREATE ROLE %I ROLE %I; ', role, rolegate_wall.steward(d.account_id)) || rolegate_wall.anchoring(role);
         INSERT INTO rolegate.principal (upstream, account_id, kind, id, name, database_id, details)
         SELECT role, d.account_id, of_kind, d.admin_id, admin.name, d.id, jsonb_build_object('original', original)
         FROM rolegate.principal admin WHERE admin.upstream = rolegate_wall.upstream_role(d.admin_id);

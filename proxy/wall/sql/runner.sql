@@ -83,21 +83,26 @@ $$;
 
 -- An adopted object that stays with its owner is out of the stewards' reach. The runner gets the grant option instead.
 
-CREATE FUNCTION rolegate_wall.granting_on(class oid, object oid, read_only boolean, OUT target text, OUT privileges text[])
+CREATE FUNCTION rolegate_wall.granting_on(class oid, object oid, s rolegate.schema, OUT target text, OUT privileges text[])
 LANGUAGE sql STABLE AS $$
     SELECT 'ROUTINE ' || object::regprocedure, '{EXECUTE}'::text[] WHERE class = 'pg_proc'::regclass
     UNION ALL
     SELECT CASE relkind WHEN 'S' THEN 'SEQUENCE ' ELSE 'TABLE ' END || object::regclass,
-           CASE WHEN read_only THEN '{SELECT}' WHEN relkind = 'S' THEN '{SELECT,UPDATE,USAGE}'
+           -- A write would go on with the owner's rights. A superuser's view may come to read the catalog at any time.
+           CASE WHEN s.read_only OR relhasrules AND (rolegate_wall.is_superuser(pg_get_userbyid(relowner)) OR EXISTS (
+                         SELECT FROM rolegate_wall.exposed_by(object, (rolegate_wall.sides(s.database_id)).own))) THEN '{SELECT}'
+                WHEN relkind = 'S' THEN '{SELECT,UPDATE,USAGE}'
                 ELSE '{SELECT,INSERT,UPDATE,DELETE,TRUNCATE,REFERENCES}' END::text[]
     FROM pg_class WHERE (tableoid, oid) = (class, object) AND relkind IN ('r', 'p', 'f', 'v', 'm', 'S')
 $$;
 
 -- Null if there is nothing to give. VOLATILE, to see an object that the command has just made.
-CREATE FUNCTION rolegate_wall.delegating(class oid, object oid, read_only boolean) RETURNS text LANGUAGE sql AS $$
-    SELECT format('GRANT %s ON %s TO %I WITH GRANT OPTION', array_to_string(privileges, ', '), target, runner)
-    FROM rolegate_wall.granting_on(class, object, read_only), rolegate_wall.delegate() AS runner
-    WHERE runner IS NOT NULL AND target IS NOT NULL
+CREATE FUNCTION rolegate_wall.delegating(class oid, object oid, s rolegate.schema) RETURNS text LANGUAGE sql AS $$
+    SELECT CASE WHEN privileges = '{SELECT}' AND starts_with(target, 'TABLE')
+                THEN format('REVOKE INSERT, UPDATE, DELETE, TRUNCATE, REFERENCES ON %s FROM %I CASCADE; ', target, runner) ELSE '' END
+        || format('GRANT %s ON %s TO %I WITH GRANT OPTION', array_to_string(privileges, ', '), target, runner)
+    FROM rolegate_wall.granting_on(class, object, s), rolegate_wall.delegate() AS runner
+    WHERE runner <> rolegate_wall.owner_of(class, object) AND target IS NOT NULL
 $$;
 
 -- A privilege can be revoked only by its grantor. A superuser's REVOKE counts as the owner's.
@@ -115,17 +120,17 @@ END $$;
 CREATE FUNCTION rolegate_wall.kept_object_drift() RETURNS TABLE (problem text, repair text)
 LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     WITH kept AS MATERIALIZED (
-        SELECT DISTINCT m.class, m.object, s.read_only, runner, held.*, g.*
+        SELECT DISTINCT ON (m.class, m.object) m.class, m.object, s, runner, held.*, g.*
         FROM rolegate_wall.delegate() AS runner, rolegate.database d JOIN rolegate.schema s ON s.database_id = d.id,
              rolegate_wall.contents(rolegate_wall.namespace(s.upstream)) m,
              LATERAL (SELECT relowner, relacl::text FROM pg_class WHERE (tableoid, oid) = (m.class, m.object)
                       UNION ALL SELECT proowner, proacl::text FROM pg_proc WHERE (tableoid, oid) = (m.class, m.object)
                      ) AS held (owner, acl),
-             rolegate_wall.granting_on(m.class, m.object, s.read_only) g
+             rolegate_wall.granting_on(m.class, m.object, s) g
         WHERE d.adopted AND g.target IS NOT NULL AND pg_get_userbyid(owner) <> runner
           AND NOT rolegate_wall.is_ours(pg_get_userbyid(owner))
     )
-    SELECT format('%s may not grant on %s', runner, target), rolegate_wall.delegating(class, object, read_only)
+    SELECT format('%s may not grant on %s', runner, target), rolegate_wall.delegating(class, object, s)
     FROM kept
     WHERE NOT privileges <@ ARRAY(
         SELECT privilege_type FROM aclexplode(acl::aclitem[]) WHERE pg_get_userbyid(grantee) = runner AND is_grantable)

@@ -244,10 +244,8 @@ BEGIN
     IF bound AND NOT FOUND THEN
         PERFORM rolegate_wall.refuse(format('schema %I is not the account''s to change', schema));
     END IF;
-    RETURN nullif(concat_ws('; ',
-        CASE WHEN (old OR NOT bound) AND rightful <> owner THEN rolegate_wall.giving(class, object, rightful) END,
-        CASE WHEN d.adopted AND NOT bound AND NOT rolegate_wall.is_ours(rightful)
-             THEN rolegate_wall.delegating(class, object, s.read_only) END), '');
+    RETURN CASE WHEN (old OR NOT bound) AND rightful <> owner THEN rolegate_wall.giving(class, object, rightful)
+                WHEN d.adopted AND NOT bound AND NOT rolegate_wall.is_ours(owner) THEN rolegate_wall.delegating(class, object, s) END;
 END $$;
 
 -- Returns the grants that are left to a direct connection.

@@ -90,7 +90,7 @@ class Legacy:
 
     def command(self, verb: str, *options: str, account: str | None = None) -> list[str]:
         gate = self.gate
-        where = ["--upstream", gate.upstream_dsn, "--home-database", gate.home]
+        where = ["--upstream", gate.superuser_dsn, "--home-database", gate.home]
         return [*gate.command, verb, *where, "--account", account or self.name, "--database", self.name, *options]
 
     def run(self, verb: str, *options: str, account: str | None = None, status: int = 0) -> str:

@@ -1,6 +1,7 @@
 """The users that adoption makes, and what OBSERVE mode lets through."""
 
 import hashlib
+from contextlib import nullcontext
 
 import psycopg
 import pytest
@@ -62,7 +63,7 @@ def legacy(gate):
         legacy.accountadmin = legacy.admin()
         yield legacy
         # Dropping the account gives the database back too, and leaves release only Rolegate's own things to remove.
-        with gate.connect() as root:
+        with gate.connect() as root, denied("superuser", sqlstate="2BP01") if gate.as_runner else nullcontext():
             root.execute(f"DROP ACCOUNT {legacy.name}")
         legacy.run("release")
         assert legacy.state() == before

@@ -145,7 +145,7 @@ def test_every_extension_on_the_default_list_can_be_created_and_changes_nothing_
     bystander = new_tenant().admin
     names = [name for (name,) in tenant.admin.execute("SELECT name FROM pg_available_extensions")]
     for name in names:
-        tenant.admin.execute(f'CREATE EXTENSION IF NOT EXISTS "{name}" CASCADE')
+        tenant.admin.execute(tenant.stage(f'CREATE EXTENSION IF NOT EXISTS "{name}" CASCADE'))
     assert {name for (name,) in tenant.admin.execute("SELECT extname FROM pg_extension")} == set(names)
     assert bystander.execute("SELECT extname FROM pg_extension").fetchall() == [("plpgsql",)]
     # intarray's operators refuse nulls, and make those of smallint[] ambiguous.

@@ -58,6 +58,7 @@ def test_starting_up_tries_no_extension(cluster):
 def test_one_is_created_rolled_back_and_dropped(tenant, extension, use):
     admin = tenant.admin
     for _ in range(2):
+        tenant.stage(f"CREATE EXTENSION {extension} CASCADE")
         with admin.transaction(force_rollback=True):
             admin.execute(f"CREATE EXTENSION {extension} CASCADE")
         assert admin.execute("SELECT extname FROM pg_extension").fetchall() == [("plpgsql",)]
@@ -74,7 +75,7 @@ def test_its_script_meets_nothing_of_the_tenants(tenant):
         CREATE FUNCTION abs(float8, int DEFAULT 0) RETURNS float8 LANGUAGE plpgsql AS 'BEGIN RAISE ''met''; END';
         CREATE FUNCTION cube_dim(cube, int DEFAULT 0) RETURNS int LANGUAGE plpgsql AS 'BEGIN RAISE ''met''; END'
     """)
-    tenant.admin.execute("CREATE EXTENSION earthdistance")
+    tenant.admin.execute(tenant.stage("CREATE EXTENSION earthdistance"))
     assert tenant.admin.execute("SELECT '(6378168, 0, 0)'::earth IS NOT NULL").fetchone() == (True,)
 
 
@@ -101,7 +102,7 @@ def test_a_cascade_drops_a_column_of_a_partition_that_is_older_than_its_parent(t
 
 def test_extensions_go_with_their_schema(tenant):
     for _ in range(2):
-        tenant.admin.execute("CREATE EXTENSION hstore; CREATE EXTENSION earthdistance CASCADE")
+        tenant.admin.execute(tenant.stage("CREATE EXTENSION hstore; CREATE EXTENSION earthdistance CASCADE"))
         tenant.admin.execute("DROP SCHEMA public CASCADE")
         assert tenant.admin.execute("SELECT extname FROM pg_extension").fetchall() == [("plpgsql",)]
         tenant.admin.execute("CREATE SCHEMA public")

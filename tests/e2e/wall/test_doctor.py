@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.support.cluster import RUNNER
 from tests.support.gate import Gate
 from tests.support.tenant import Tenant
 
@@ -28,7 +29,7 @@ DAMAGE = {
     "GRANT USAGE ON SCHEMA {schema} TO PUBLIC": "public has USAGE on SCHEMA",
     "ALTER TABLE spare OWNER TO CURRENT_USER": "spare is owned by",
     "GRANT {role_accountadmin} TO {user_rita}": "{user_rita} is a member of {role_accountadmin}",
-    "REVOKE {role_reader} FROM {user_rita}": "{user_rita} is not a member of {role_reader}",
+    "SET ROLE {grantor}; REVOKE {role_reader} FROM {user_rita}; RESET ROLE": "is not a member of {role_reader}",
     "GRANT pg_read_all_data TO {role_reader}": "is a member of pg_read_all_data",
     "GRANT pg_monitor TO {prefix}_tenant": "is a member of pg_monitor",
     "GRANT {prefix}_reader TO {prefix}_tenant": "is a member of {prefix}_reader",
@@ -71,14 +72,15 @@ def test_the_doctor_reports_and_repairs_each_kind_of_difference(own_gate):
                 [tenant.name],
             ).fetchall()
         )
+        names["grantor"] = f'"{RUNNER}"' if own_gate.as_runner else "NONE"
         upstream.execute(f"SET search_path = {names['schema']}")
         for statement in DAMAGE:
             upstream.execute(statement.format(**names))
 
-        reported = own_gate.doctor()
+        reported = own_gate.doctor(superuser=True)
         assert [words for words in DAMAGE.values() if words.format(**names) not in "\n".join(reported)] == []
         assert upstream.execute("SELECT to_regrole(%s)", [names["user_gone"]]).fetchone() == (None,)
-        assert own_gate.doctor(fix=True)  # It exits with 0 only if a second look finds nothing.
+        assert own_gate.doctor(fix=True, superuser=True)  # It exits with 0 only if a second look finds nothing.
         reader.execute("SELECT * FROM orders, unseen, spare")
         tenant.connect("gone")
 

@@ -1,5 +1,6 @@
 """With the proxy's verdict switched off, PostgreSQL alone refuses what the policy forbids."""
 
+import os
 from pathlib import Path
 
 import pytest
@@ -7,9 +8,10 @@ import pytest
 from tests.support.cluster import Cluster, debian_bin
 from tests.support.gate import Gate
 from tests.support.refusals import refused_upstream
+from tests.support.released import WORK_TREE
 from tests.support.tenant import Tenant
 
-VERDICT_OFF = {"PYTHONPATH": str(Path(__file__).parent / "verdict_off")}
+VERDICT_OFF = {"PYTHONPATH": os.pathsep.join(map(str, (Path(__file__).parent / "verdict_off", WORK_TREE)))}
 SHOP = """
     CREATE TABLE secret (id serial PRIMARY KEY, word text);
     INSERT INTO secret (word) SELECT 'hidden' FROM generate_series(1, 50);

@@ -15,7 +15,7 @@ class Operator:
 
     def run(self, command: str, *options: str, may_refuse: bool = False) -> bool:
         gate = self.gate
-        where = ["--upstream", gate.upstream_dsn, "--home-database", gate.home]
+        where = ["--upstream", gate.dsn_of(command), "--home-database", gate.home]
         with self.watch.step(" ".join(["rolegate", command, *options])):
             # reset-root sets the password that root has already.
             done = run(*gate.command, command, *where, *options, env={"ROLEGATE_ROOT_PASSWORD": ROOT_PASSWORD})

@@ -1,0 +1,167 @@
+"""With no superuser at all, Rolegate runs as a role that may create event triggers."""
+
+import psycopg
+import pytest
+
+from tests.e2e.adopt.legacy import Legacy
+from tests.e2e.privileges.managed import MAKERS, Managed
+from tests.e2e.rights.holes import HOLES, dynamic
+from tests.support.cluster import RUNNER, RUNNER_PASSWORD, as_user
+from tests.support.gate import ROLEGATE, run
+from tests.support.refusals import denied, refused_upstream
+from tests.support.tenant import Tenant
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with Managed() as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def gate(cluster):
+    with cluster.gate() as gate:
+        yield gate
+
+
+@pytest.fixture(scope="module")
+def shop(gate):
+    with Tenant(gate) as tenant:
+        yield tenant
+
+
+def test_the_hook_lends_nothing_but_event_triggers(cluster):
+    with psycopg.connect(as_user(cluster.dsn, RUNNER, RUNNER_PASSWORD), autocommit=True) as runner:
+        for statement in (
+            "TABLE pg_authid",
+            "SET session_replication_role = replica",
+            "UPDATE pg_proc SET proacl = NULL",
+        ):
+            with pytest.raises(psycopg.errors.InsufficientPrivilege):
+                runner.execute(statement)
+
+
+def test_start_names_each_right_that_is_missing_and_makes_nothing(cluster):
+    def complaint():
+        done = run(*ROLEGATE, "serve", "--upstream", as_user(cluster.dsn, "weak", "weak"), "--listen", "127.0.0.1:0",
+                   "--metrics-listen", "127.0.0.1:0", "--home-database", "unmade")  # fmt: skip
+        assert done.returncode == 1
+        return done.stderr
+
+    with cluster.connect() as server:
+        server.execute("CREATE ROLE weak LOGIN NOINHERIT PASSWORD 'weak'")
+        missing = "INHERIT, CREATEROLE, CREATEDB, membership in pg_signal_backend, the right to create event triggers"
+        assert f'role "weak" lacks {missing} (with a superuser at hand, run rolegate init' in complaint()
+        server.execute(f"ALTER ROLE weak INHERIT CREATEROLE; GRANT pg_signal_backend, {MAKERS} TO weak")
+        assert complaint() == 'rolegate: role "weak" lacks CREATEDB\n'
+        assert not server.execute("SELECT FROM pg_database WHERE datname = 'unmade'").rowcount
+
+
+def test_both_walls_hold_and_follow_the_policy(shop):
+    clerk = shop.user("clerk", "clerks")
+    shop.admin.execute("CREATE TABLE orders (id serial PRIMARY KEY); INSERT INTO orders DEFAULT VALUES")
+    shop.admin.execute("GRANT SELECT ON TABLE orders TO clerks")
+    assert clerk.execute("TABLE orders").fetchall() == [(1,)]
+    assert clerk.execute("SELECT tablename FROM pg_tables WHERE schemaname = 'public'").fetchall() == [("orders",)]
+    assert ("clerks",) in clerk.execute("SELECT rolname FROM pg_roles").fetchall()
+    shop.admin.execute("REVOKE SELECT ON TABLE orders FROM clerks")
+    with denied():
+        clerk.execute("TABLE orders")
+    for statement in ("TABLE orders", "CREATE TABLE unasked ()", "TABLE rolegate.secret"):
+        with refused_upstream():
+            dynamic(clerk, statement)
+
+    shop.admin.execute("ALTER TABLE orders OWNER TO clerks; CREATE EXTENSION hstore")
+    clerk.execute("ALTER TABLE orders ADD tags hstore")
+    assert shop.admin.execute(
+        "SELECT pg_terminate_backend(%s)", [clerk.execute("SELECT pg_backend_pid()").fetchone()[0]]
+    ).fetchone() == (True,)
+    shop.admin.execute("DROP USER clerk; DROP ROLE clerks; DROP EXTENSION hstore CASCADE")
+    assert shop.admin.execute("TABLE orders").fetchall() == [(1,)]
+
+
+@pytest.mark.parametrize("hole", HOLES)
+def test_a_known_way_to_rolegates_rights_leads_only_to_the_tenant(shop, hole):
+    assert hole(shop.connect) == {"accountadmin"}
+
+
+def test_every_database_is_dedicated_and_no_tenant_may_enter_the_home_database(gate, shop):
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="superuser"):
+        shop.admin.execute("CREATE DATABASE other SHARED")
+    with gate.upstream() as home:
+        assert home.execute("SELECT count(*) > 2, bool_or(translated) FROM rolegate.database").fetchone() == (
+            True,
+            False,
+        )
+        entering = (
+            "SELECT FROM rolegate.principal WHERE has_database_privilege(upstream, current_database(), 'CONNECT')"
+        )
+        assert not home.execute(entering).rowcount
+
+
+def test_dynamic_sql_sees_the_servers_names_but_not_another_accounts_queries(shop, gate):
+    """The manual lists this as a weaker promise."""
+    with gate.connect() as root:
+        root.execute("SELECT 'a secret of sys'")
+        shop.admin.execute("""CREATE FUNCTION ask(query text, OUT answer text) LANGUAGE plpgsql
+                              AS 'BEGIN EXECUTE query INTO answer; END'""")
+        asking = "SELECT ask(%s)"
+        assert gate.home in shop.admin.execute(asking, ["SELECT array_agg(datname) FROM pg_database"]).fetchone()[0]
+        assert (
+            "of sys" not in shop.admin.execute(asking, ["SELECT array_agg(query) FROM pg_stat_activity"]).fetchone()[0]
+        )
+
+
+def test_a_database_is_adopted_whole_by_a_member_of_its_owners_and_released(gate):
+    with Legacy(gate) as legacy:
+        legacy.script("""CREATE TABLE notes (id serial PRIMARY KEY); INSERT INTO notes DEFAULT VALUES;
+                         CREATE FUNCTION one() RETURNS int SECURITY DEFINER RETURN 1""")
+        assert f'GRANT {legacy["app"]} TO "{RUNNER}"' in legacy.run("adopt", status=1)
+        legacy.script(f'GRANT {{app}} TO "{RUNNER}"', None)
+        assert "only whole" in legacy.run("adopt", "--schema", "public", status=1)
+        legacy.script(
+            """CREATE FUNCTION audit() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN END';
+                         CREATE EVENT TRIGGER audit ON ddl_command_end EXECUTE FUNCTION audit()""",
+            None,
+        )
+        assert "event triggers of its own" in legacy.run("adopt", status=1)
+        legacy.script("DROP FUNCTION audit CASCADE", None)
+
+        assert "password" in legacy.run("adopt")
+        admin = legacy.admin()
+        admin.execute(f"ALTER USER {legacy['app']} IDENTIFIED BY 'legacy-secret'")
+        app = legacy.proxied()
+        assert app.execute("SELECT id, one() FROM notes").fetchall() == [(1, 1)]
+        admin.execute(f"ALTER USER {legacy['app']} ENFORCE")
+        with refused_upstream():
+            dynamic(app, "TABLE notes")
+        admin.execute("CREATE FUNCTION counted() RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM pg_class'")
+
+        assert "counted" in legacy.run("release", status=1)
+        legacy.script("DROP FUNCTION counted")
+        legacy.run("release")
+        left = "SELECT nspname FROM pg_namespace WHERE nspname ~ '^rolegate' UNION SELECT evtname FROM pg_event_trigger"
+        assert legacy.superuser.execute(left).fetchall() == []
+        assert legacy.direct().execute(
+            "SELECT tableowner FROM pg_tables, notes WHERE tablename = 'notes'"
+        ).fetchall() == [(legacy["app"],)]
+
+
+def test_a_superuser_does_not_run_what_the_role_has_installed(gate, cluster):
+    done = run(*ROLEGATE, "doctor", "--upstream", cluster.dsn, "--home-database", gate.home)
+    assert (done.returncode, "connect as that role" in done.stderr) == (1, True)
+
+
+def test_another_version_of_the_sql_is_replaced_and_an_account_is_dropped(gate, shop):
+    with gate.upstream() as home:
+        home.execute("COMMENT ON SCHEMA rolegate_wall IS 'older'; COMMENT ON SCHEMA rolegate_catalog IS 'older'")
+    gate.stop()
+    gate.start()
+    assert gate.doctor() == []
+    with gate.connect() as root, gate.upstream() as home:
+        root.execute(f"DROP ACCOUNT {shop.name}")
+        assert not home.execute("SELECT FROM rolegate.database WHERE account_name = %s", [shop.name]).rowcount
+        assert home.execute("SELECT obj_description('rolegate_wall'::regnamespace, 'pg_namespace')").fetchone() != (
+            "older",
+        )
+    assert gate.doctor() == []
