@@ -33,11 +33,8 @@ class FastPath:
             return False
         if plan.transactional:
             self._statements.synced()  # A Query may have ended the last transaction.
-        return (
-            self._gate.admit(frame, plan.queried, plan)
-            if plan.text is None
-            else self._gate.admit(*plan.query(text), plan)
-        )
+        sent, pending = (frame, plan.queried) if plan.text is None else plan.query(text)
+        return self._gate.admit(sent, pending, plan)
 
     def parse(self, frame: bytes) -> bool:
         name, text, types = read_parse(frame)

@@ -40,11 +40,8 @@ class Memory:
         self._recorder.limit_reached(self._account.name, limit)
         hint = "Close or DEALLOCATE some, or ask the operator to raise max_prepared_bytes."
         if limit is Limit.PREPARED_STATEMENTS:
-            return SqlError(
-                "54000",
-                f"the session's prepared statements and uncommitted changes have reached {self._cap} bytes",
-                hint=hint,
-            )
+            message = f"the session's prepared statements and uncommitted changes have reached {self._cap} bytes"
+            return SqlError("54000", message, hint=hint)
         message = f"the account's prepared and unfinished statements have reached {SESSIONS_WORTH * self._cap} bytes"
         return SqlError("53200", message, hint=f"Try again later. {hint}")
 

@@ -104,9 +104,10 @@ class Statements:
         if removed is not None and self.latest.get(name) is removed:
             del self.latest[name]
 
-    def remove_named(self) -> None:
-        for name in [name for name in self.confirmed if name]:
-            self.remove(name)
+    def deallocate(self, name: bytes | None) -> None:
+        """None stands for all that have a name."""
+        for each in [each for each in self.confirmed if each] if name is None else [name]:
+            self.remove(each)
 
     async def end_unnamed(self) -> None:
         """A Query does this, even one that never reaches PostgreSQL."""
@@ -117,7 +118,7 @@ class Statements:
     def binding(self, portal: bytes, plan: Plan) -> Pending:
         form = plan.parts[0].statement.borrowing if plan.borrows else None
         ends = pending.BOUND_FOR_LATER if form and form.standalone else pending.BOUND
-        self._last_bind = portal, (bound := partial(self._bound, portal))
+        self._last_bind = portal, (bound := partial(self._changed, portal))
         return Pending(ends, bound, plan.outline)
 
     def is_sure_of(self, portal: bytes, plan: Plan | None) -> bool:
@@ -139,14 +140,15 @@ class Statements:
     def closing(self, kind: int, name: bytes) -> Pending:
         if kind == frontend.STATEMENT:
             return Pending(pending.CLOSED, partial(self.remove, name))
-        return Pending(pending.CLOSED, partial(self._closed, name) if self.portals.pop(name, None) else None)
+        return Pending(pending.CLOSED, partial(self._changed, name) if self.portals.pop(name, None) else None)
 
     def syncing(self) -> Pending:
         return Pending(pending.SYNCED, self.synced) if self.portals or self._lost else pending.SYNC
 
     def synced(self, _: Outcome = Outcome.DONE) -> None:
         if (self.portals or self._lost) and not self._transaction.open and not self._link.replies.pending:
-            self._end_portals()
+            self._lost.clear()
+            self.portals.clear()
 
     def end_portal(self, portal: bytes) -> Literal[True]:
         self.portals.pop(portal, None)
@@ -162,9 +164,9 @@ class Statements:
         """The session has ended. Its texts may be huge, so they don't wait for the garbage collector."""
         self.latest.clear()
         self.confirmed.clear()
-        self._end_portals()
+        self.portals.clear()
 
-    def _bound(self, portal: bytes, outcome: Outcome) -> None:
+    def _changed(self, portal: bytes, outcome: Outcome) -> None:
         (self._lost.discard if outcome is Outcome.DONE else self._lost.add)(portal)
 
     def _executed(self, portal: bytes, plan: Plan, outcome: Outcome) -> None:
@@ -173,11 +175,3 @@ class Statements:
         elif plan.transactional and outcome is Outcome.DONE:
             later = (pending.EVENTS[each.ends] is Event.WORK for each in self._link.replies.pending)
             self._transaction.ran(plan.effects, last=not any(later))
-
-    def _closed(self, portal: bytes, outcome: Outcome) -> None:
-        if outcome is not Outcome.DONE:
-            self._lost.add(portal)
-
-    def _end_portals(self) -> None:
-        self._lost.clear()
-        self.portals.clear()

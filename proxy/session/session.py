@@ -129,7 +129,7 @@ class Session:
         replies, upstream = self._replies, self._upstream
         if error is not None and replies.between_messages:
             replies.write(error_response(error, "FATAL", self.identity.codec))
-        reusable = error is None and self._at_rest() and self.gate.reusable and not replies.lost
+        reusable = error is None and self._requests.at_rest and self.gate.reusable and not replies.lost
         self._requests.stop()
         replies.mute()
         if replies.pending and not replies.lost:
@@ -202,9 +202,6 @@ class Session:
     def upstream_lost(self) -> None:
         self.end(None if self._replies.fatal else UPSTREAM_LOST)
 
-    def _at_rest(self) -> bool:
-        return self._replies.at_rest and not self._requests.task and self._requests.between_messages
-
     def _invalidated(self, effects: Effect) -> None:
         self.identity.invalidated(effects)
         if Effect.DDL in effects:
@@ -224,7 +221,7 @@ class Session:
             asyncio.get_running_loop().call_soon(self._check_idle)
 
     def _check_idle(self) -> None:
-        if self._at_rest():
+        if self._requests.at_rest:
             self.end(self._leaving)
         else:
             self._replies.when_idle(self._became_idle)

@@ -3,6 +3,7 @@
 Nothing is ever corrected in place. When an account's policy or catalog changes, its whole cache is dropped.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -67,14 +68,11 @@ class AccountCaches:
 
     def __init__(self, dropped: Callable[[int], None]) -> None:
         self._dropped = dropped
-        self._caches: dict[int, AccountCache] = {}
+        self._caches: dict[int, AccountCache] = defaultdict(AccountCache)
         self._size = 0
 
     def of(self, account: int) -> AccountCache:
-        cache = self._caches.get(account)
-        if cache is None:
-            cache = self._caches[account] = AccountCache()
-        return cache
+        return self._caches[account]
 
     def accounts(self) -> list[int]:
         return list(self._caches)

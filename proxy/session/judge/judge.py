@@ -203,11 +203,8 @@ class Judge:
     def too_long(self, length: int) -> SqlError:
         limit = self._services.settings.max_statement_bytes
         self._services.recorder.limit_reached(self._identity.actor.account.name, Limit.STATEMENT_SIZE)
-        return SqlError(
-            "54000",
-            f"the statement is too long: {length} bytes, and the limit is {limit}",
-            hint="Send the data as parameters or with COPY, or ask the operator to raise max_statement_bytes.",
-        )
+        hint = "Send the data as parameters or with COPY, or ask the operator to raise max_statement_bytes."
+        return SqlError("54000", f"the statement is too long: {length} bytes, and the limit is {limit}", hint=hint)
 
     def refusal(self, error: SqlError, command: str, text: str, missing: Sequence[Need] = ()) -> SqlError:
         """Record a refusal as a denial, unless the statement is merely wrong or would have failed anyway."""

@@ -79,9 +79,8 @@ class Plan:
 
     def query(self, source: bytes) -> tuple[bytes, Pending]:
         """The Query that is sent for one of the texts that the plan serves."""
-        return frontend.query(self.text_for(source)), Pending(
-            QUERIED, None, self.outline, source, self.queried.reads_rows
-        )
+        pending = Pending(QUERIED, None, self.outline, source, self.queried.reads_rows)
+        return frontend.query(self.text_for(source)), pending
 
     def generalise(self, source: bytes) -> bool:
         """Make the plan serve every text with the shape of `source`, if none of it rests on a literal."""

@@ -56,8 +56,8 @@ class Requests(asyncio.Protocol):
         self._gone = False
 
     @property
-    def between_messages(self) -> bool:
-        return not self._rest
+    def at_rest(self) -> bool:
+        return self._replies.at_rest and not (self.task or self._rest)
 
     def hold(self) -> None:
         self._holds += 1

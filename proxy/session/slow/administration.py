@@ -1,6 +1,10 @@
 """Carrying out the statements that are Rolegate's own."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from functools import partial
+
+import orjson
 
 from policy import admin
 from policy.admin.statements import Drop
@@ -9,15 +13,16 @@ from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.login import find_database, holds, switch_role
 from policy.sql import Effect
 from proxy.adopt.restitution import check_dropping
+from proxy.catalog import staging
 from proxy.parsing.compiler import Administrative, shifted
 from proxy.session.identity import Choice
 from proxy.session.memory import Charge
 from proxy.session.relay.link import Own
 from proxy.session.relay.pending import Audience
-from proxy.session.slow.extensions import Extensions
 from proxy.session.slow.journal import acting_in
 from proxy.session.slow.reports import Reports, Rows
 from proxy.session.slow.stage import Stage
+from proxy.store.errors import UNREACHABLE, unavailable
 from proxy.wire.messages import notice_response
 
 _BYTES_PER_CHARACTER = 10
@@ -92,17 +97,13 @@ class Administration(Stage):
 
     async def _run_upstream(self, statement: admin.Immediate) -> None:
         """The functions that do the work check the second wall's copy of the policy for themselves."""
-        actor = self._identity.actor
-        demands = await self._judge.lookups.consult(
-            lambda catalog: admin.immediate_demands(statement, actor, catalog), {}
-        )
-        await self._judge.require(demands)
+        rule = partial(admin.immediate_demands, statement, self._identity.actor)
+        await self._judge.require(await self._judge.lookups.consult(rule, {}))
         calls = await self._calls(statement)
         self._transaction.invalidate(Effect.DDL)
         await self._link.ask(*calls, audience=Audience.PROXY_WITH_NOTICES)
 
     async def _calls(self, statement: admin.Immediate) -> list[Own]:
-        extensions = Extensions(self._session)
         match statement:
             case admin.CreateSchema(name, if_not_exists):
                 owner = admin.schema_owner(statement, acting_in(await self._journal.draft(), self._identity.actor))
@@ -112,22 +113,34 @@ class Administration(Stage):
                 self._identity.makes_schema(new_name)
                 return [self._call("rename_schema", name, new_name)]
             case admin.ConfirmOwner(kind, schema, name):
-                return [
-                    self._call(
-                        "confirm_owner", kind, schema, name, admin.confirmed_owner(statement, self._identity.actor)
-                    )
-                ]
+                owner = admin.confirmed_owner(statement, self._identity.actor)
+                return [self._call("confirm_owner", kind, schema, name, owner)]
             case admin.CommentOnExtension(name, comment):
-                await extensions.entrust()
+                await self._entrust()
                 return [self._call("comment_on_extension", name, comment)]
             case admin.CreateExtension(name, if_not_exists, schema, cascade):
-                await extensions.stage(self._call("missing_extensions", name, schema, cascade))
+                # The question fails if the client may not create what is missing.
+                ((missing,),) = await self._link.ask(self._call("missing_extensions", name, schema, cascade))
+                if extensions := orjson.loads(missing or b"[]"):
+                    await self._apart(staging.stage, extensions)
                 return [self._call("create_extension", name, schema, if_not_exists, cascade)]
             case admin.DropExtension(names, if_exists, cascade):
-                await extensions.entrust()
+                await self._entrust()
                 in_block = self._transaction.in_block
                 return [self._call("drop_extension", name, if_exists, cascade, in_block) for name in names]
         raise SqlError(FEATURE_NOT_SUPPORTED, f"{statement.tag} is not supported")
+
+    async def _entrust(self) -> None:
+        if self._identity.upstream_database != self._services.store.naming.home:
+            await self._apart(staging.entrust)
+
+    async def _apart(self, work: Callable[..., Awaitable[None]], *arguments: object) -> None:
+        """What takes Rolegate's own rights is done first, outside the client's transaction."""
+        try:
+            async with self._services.store.connect(self._identity.upstream_database) as connection:
+                await work(connection, self._identity.actor.database, *arguments)
+        except UNREACHABLE as error:
+            raise unavailable() from error
 
     def _call(self, function: str, *arguments: str | bool | int | None) -> Own:
         places = ", ".join(f"${number}" for number in range(1, len(arguments) + 1))

@@ -63,12 +63,10 @@ class Runner(Stage):
             charge = Charge(statements.memory, len(done.source.text))
             statements.add(Prepared(_key(statement.prepared_name), (part,), None, charge))
         elif Effect.DISCARD_ALL in effects:
-            statements.remove_named()
+            statements.deallocate(None)
             self._identity.discarded()
-        elif Effect.DEALLOCATE in effects and statement.prepared_name is None:
-            statements.remove_named()
         elif Effect.DEALLOCATE in effects:
-            statements.remove(_key(statement.prepared_name))
+            statements.deallocate(None if statement.prepared_name is None else _key(statement.prepared_name))
 
 
 def _key(name: str | None) -> bytes:

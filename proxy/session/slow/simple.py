@@ -9,12 +9,13 @@ from collections.abc import Awaitable, Callable
 from policy.admin import Change, columns
 from policy.errors import Notice, SqlError
 from policy.sql import Effect
-from proxy.parsing.compiler import Administrative, Script, Sql, shifted
+from proxy.parsing.compiler import Administrative, Script, shifted
 from proxy.session.judge.plan import Plan
 from proxy.session.relay.link import OWN_NAME, Failure, cancelled
 from proxy.session.slow.administration import Administration
 from proxy.session.slow.runner import Runner
 from proxy.session.slow.stage import Stage
+from proxy.session.transaction import CONTROL
 from proxy.wire import backend, frontend
 from proxy.wire.messages import notice_response, shift_position
 
@@ -22,6 +23,8 @@ Begin = Callable[[], Awaitable[None]]
 
 _NO_TRANSACTION = "25P01"
 _ALREADY_IN_TRANSACTION = b"25001"
+_ONLY_IN_BLOCKS = {Effect.SAVEPOINT: "SAVEPOINT", Effect.ROLLBACK_TO: "ROLLBACK TO SAVEPOINT"}
+_ONLY_IN_BLOCKS |= {end | Effect.CHAIN: f"{end.name} AND CHAIN" for end in (Effect.COMMIT, Effect.ROLLBACK)}
 
 
 class Simple(Stage):
@@ -81,19 +84,14 @@ class Simple(Stage):
 
     def _within_hidden(self, plan: Plan) -> bytes | None:
         """Meet a transaction statement. Returns the SQLSTATE of a warning that only the hidden BEGIN would cause."""
-        if plan.effects & (Effect.SAVEPOINT | Effect.ROLLBACK_TO | Effect.CHAIN):
-            raise SqlError(_NO_TRANSACTION, f"{_spelt_out(plan.parts[0])} can only be used in transaction blocks")
+        if (
+            words := "RELEASE SAVEPOINT"
+            if plan.parts[0].releases
+            else _ONLY_IN_BLOCKS.get(plan.effects & (CONTROL | Effect.CHAIN))
+        ):
+            raise SqlError(_NO_TRANSACTION, f"{words} can only be used in transaction blocks")
         if Effect.BEGIN in plan.effects:
             return _ALREADY_IN_TRANSACTION
         warning = Notice("there is no transaction in progress", "WARNING", _NO_TRANSACTION)
         self._link.replies.write(notice_response(warning))
         return None
-
-
-def _spelt_out(part: Sql) -> str:
-    effects = part.statement.effects
-    if Effect.CHAIN in effects:
-        return "COMMIT AND CHAIN" if Effect.COMMIT in effects else "ROLLBACK AND CHAIN"
-    if Effect.ROLLBACK_TO in effects:
-        return "ROLLBACK TO SAVEPOINT"
-    return "RELEASE SAVEPOINT" if part.releases else "SAVEPOINT"
