@@ -1,6 +1,6 @@
 """`rolegate init`: all that takes a superuser, so that an ordinary role can run Rolegate. It can be repeated.
 
-Once that role is on record, this runs only Rolegate's own SQL, and acts on nothing that the role could have written.
+Once that role is on record, this takes no statement and no object's name from the store, which the role can write.
 """
 
 import re
@@ -11,10 +11,8 @@ import asyncpg
 
 from policy.errors import SqlError
 from proxy import catalog
-from proxy.naming import Naming
 from proxy.runner import is_superuser, template
 from proxy.store.errors import UNREACHABLE, StartupError, reason
-from proxy.store.keys import Keys
 from proxy.store.server import installation, migrations, rights
 from proxy.store.server.dsn import Dsn
 from proxy.store.server.primary import Connection, Primary
@@ -59,8 +57,14 @@ async def _initialise(dsn: str, home: str, role: str, report: Callable[[str], No
         others = [row[0] for row in await connection.fetch(OTHER_DATABASES)]
         extensions = await connection.fetchval("SELECT extensions FROM rolegate.installation")
     for database in (template(naming), *others, home):
-        if await _prepare(primary, database, naming, keys, extensions, new=database == template(naming)):
-            report(f"Prepared database {identifier(database)}")
+        async with _connect(primary, database) as connection:
+            if database != template(naming) and not await migrations.versions(connection, database):
+                continue
+            await installation.install(connection, database, naming, keys, mend=True)
+            await catalog.set_allowed_extensions(connection, extensions)
+            if database == home or authority.runner is None:
+                await delegate(connection, is_home=database == home)
+        report(f"Prepared database {identifier(database)}")
     report(f"Rolegate can now run as role {identifier(role)}: give every other command that role's DSN.")
 
 
@@ -85,18 +89,6 @@ async def _make_template(connection: Connection, name: str) -> None:
         raise StartupError(f'database "{name}" is not a superuser\'s: drop it, and run this again')
     # Nobody can copy a database while somebody is connected to it.
     await connection.execute(f"REVOKE ALL ON DATABASE {name} FROM PUBLIC; ALTER DATABASE {name} IS_TEMPLATE true")
-
-
-async def _prepare(
-    primary: Primary, database: str, naming: Naming, keys: Keys, extensions: list[str] | None, *, new: bool
-) -> bool:
-    async with _connect(primary, database) as connection:
-        if not new and not await migrations.versions(connection, database):
-            return False
-        await installation.install(connection, database, naming, keys, mend=True)
-        await catalog.set_allowed_extensions(connection, extensions)
-        await delegate(connection, is_home=database == naming.home)
-        return True
 
 
 @asynccontextmanager

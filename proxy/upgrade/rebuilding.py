@@ -56,7 +56,7 @@ async def _put_together(site: Site, connection: Connection, database: str) -> No
     await connection.execute(script("put_together"))
     await site.install(connection, database)
     await connection.execute(script("old_views"))
-    if site.authority.delegated:  # From PostgreSQL 16 on, the runner needs a grant for each role that it manages.
-        await delegate(connection, is_home=database == site.naming.home)
+    if database == site.naming.home:  # From PostgreSQL 16 on, the runner needs a grant for each role that it manages.
+        await delegate(connection, is_home=True)
     for dependent, column in await connection.fetch("SELECT * FROM pg_temp.lost_columns()"):
         log.warning('in database "%s", %s reads %s, which this version lacks: it is null', database, dependent, column)

@@ -24,6 +24,7 @@ from tests.support.waiting import eventually
 ROOT_PASSWORD = "root-secret"
 AS_RUNNER = bool(os.environ.get("ROLEGATE_TEST_RUNNER"))
 """Whether the proxies run as an ordinary role, after `rolegate init`."""
+NEED_SUPERUSER = ("init", "adopt", "release", "stage-extension", "pre-upgrade")
 ROLEGATE = (sys.executable, "-m", "proxy")
 
 
@@ -213,7 +214,7 @@ class Gate:
         return self.cluster.connect(database or self.home)
 
     def dsn_of(self, command: str) -> str:
-        return self.superuser_dsn if command in ("init", "adopt", "release", "stage-extension") else self.upstream_dsn
+        return self.superuser_dsn if command in NEED_SUPERUSER else self.upstream_dsn
 
     def run(self, command: str, *arguments: str, superuser: bool | None = None) -> subprocess.CompletedProcess:
         """Run another `rolegate` command, such as adopt, on this installation: as a superuser only if it takes one."""

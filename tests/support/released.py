@@ -23,8 +23,8 @@ class Code:
         # passes no other. -P keeps the current folder, which is the work tree, from coming first.
         self.command = ("env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "proxy")
 
-    def gate(self, cluster: Cluster, *options: str, home: str | None = None) -> Gate:
-        return Gate(cluster, *options, home=home, command=self.command)
+    def gate(self, cluster: Cluster, *options: str, home: str | None = None, as_runner: bool = False) -> Gate:
+        return Gate(cluster, *options, home=home, command=self.command, as_runner=as_runner)
 
     def assert_runs_in(self, supervisor: int) -> None:
         """Ask an interpreter that starts as the proxy and each of its workers did where it finds the packages."""

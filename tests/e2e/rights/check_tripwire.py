@@ -23,13 +23,16 @@ in_each_placement = pytest.mark.parametrize("placement", PLACEMENTS)
 
 @pytest.fixture(scope="module", params=["debian", "embedded"])
 def tour(request):
-    """Debian's PostgreSQL 15 has hstore. The embedded 18 has only vector, which some processors can't run."""
+    """Debian's PostgreSQL 15 has hstore. The embedded 18 has only vector, which some processors can't run.
+
+    On 18 the proxy is the runner throughout. On 15 it is a superuser, and `rolegate init` comes late in the tour.
+    """
     programs, extension = (debian_bin(), "hstore") if request.param == "debian" else (wheel_bin(), None)
     options = ("--workers", "1", "--pool-size", "0", "--extensions", extension or "plpgsql")
     with (
         Released(RELEASE) if RELEASE else nullcontext(CURRENT) as code,
         Cluster(programs, SERVER_OPTIONS) as cluster,
-        code.gate(cluster, *options) as gate,
+        code.gate(cluster, *options, as_runner=request.param == "embedded" and not RELEASE) as gate,
         Legacy(gate) as legacy,
     ):
         tour = Tour(gate, legacy, extension)

@@ -13,6 +13,7 @@ from tests.e2e.rights.tripwire.shadows import PATH, Shadows
 from tests.e2e.rights.tripwire.site import OLD, Site, dynamic
 from tests.e2e.rights.tripwire.visits import Visits
 from tests.e2e.rights.tripwire.wires import Watch
+from tests.support.cluster import RUNNER
 from tests.support.gate import Gate
 
 PLACEMENTS = ("shared", "dedicated", "adopted")
@@ -97,6 +98,11 @@ class Tour:
         self.operator.restart()
         self.operator.adopt(self.sites["adopted"])
         self.operator.run("reset-root")
+        self.gate.cluster.create_runner()
+        self.operator.run("init", "--role", RUNNER)
+        site = self.sites["dedicated"]
+        what = ("--account", site.account, "--database", site.database, "--extension", self.extension or "plpgsql")
+        self.operator.run("stage-extension", *what)
 
     def _remove(self, visits: Visits) -> None:
         site = visits.site
