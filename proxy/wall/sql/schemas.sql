@@ -28,6 +28,7 @@ DECLARE
 BEGIN
     SELECT * INTO d FROM rolegate.database known WHERE id = database;
     upstream := rolegate_wall.upstream_schema(d, schema);
+    PERFORM rolegate_wall.silence_triggers();  -- See planting.
     IF rolegate_wall.namespace(upstream) IS NULL THEN
         EXECUTE format('CREATE SCHEMA %I', upstream);
     END IF;

@@ -10,8 +10,11 @@ LANGUAGE sql IMMUTABLE RETURN role ~ ('^' || rolegate_wall.prefix() || '_k[0-9]'
 
 -- The statements that put a role's function into rolegate_anchor. Only a superuser could hand it over there, where no
 -- account's role may create, so that is done in a schema of the role's own.
+--
+-- A backend remembers one role's memberships. After each event trigger it would list the runner's again, which is slow.
 CREATE FUNCTION rolegate_wall.planting(role name, arguments text, definition text) RETURNS text LANGUAGE sql STABLE
-RETURN format('DROP FUNCTION IF EXISTS rolegate_anchor.%1$I(%3$s); CREATE SCHEMA %2$I AUTHORIZATION %1$I;
+RETURN format('SELECT rolegate_wall.silence_triggers();
+               DROP FUNCTION IF EXISTS rolegate_anchor.%1$I(%3$s); CREATE SCHEMA %2$I AUTHORIZATION %1$I;
                CREATE FUNCTION %2$I.%1$I(%3$s) %4$s; ALTER FUNCTION %2$I.%1$I OWNER TO %1$I;
                ALTER FUNCTION %2$I.%1$I SET SCHEMA rolegate_anchor; DROP SCHEMA %2$I',
               role, 'rolegate_' || role, arguments, definition);

@@ -110,6 +110,7 @@ class Shadows:
 
     def _functions(self, schema: str) -> Iterator[tuple[tuple, str]]:
         for name, is_aggregate, is_variadic, is_set, defaults, returned, declared, outputs in self.functions:
+            returned = "anyelement" if is_aggregate and returned == "record" else returned
             lists = [declared[: len(declared) - left_out] for left_out in range(defaults + 1)]
             lists += [[*declared, *["any"] * more] for more in (1, 2) if is_variadic]
             for types, result in (signature for each in lists for signature in _signatures(each, returned)):
