@@ -1,24 +1,26 @@
 """A server as a managed service gives it: an admin role that may create event triggers, and is no superuser."""
 
+import os
 import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
-from psycopg import sql
 
 from tests.support.cluster import RUNNER, RUNNER_PASSWORD, Cluster, as_user, debian_bin
-from tests.support.gate import Gate
+from tests.support.gate import Gate, run
 
 MAKERS = "event_trigger_makers"
+PASSED_ON = "pg_read_all_stats, pg_signal_backend"
 
 
 class Managed(Cluster):
     """The superuser is there only for the test to look and to set the scene."""
 
     def __init__(self) -> None:
-        programs = debian_bin()
-        headers = Path("/usr/include/postgresql") / programs.parent.name / "server"
+        programs = Path(os.environ.get("ROLEGATE_TEST_PG_BIN") or debian_bin())
+        asking = programs / "pg_config"
+        headers = Path(run(asking, "--includedir-server").stdout.strip() if asking.exists() else programs)
         if not (headers / "postgres.h").exists() or not shutil.which("cc"):
             pytest.skip("needs a C compiler and Debian's package postgresql-server-dev-15")
         super().__init__(programs)
@@ -31,7 +33,9 @@ class Managed(Cluster):
         super().start()
         self.create_runner()
         with self.connect() as connection:
-            connection.execute(sql.SQL(f"CREATE ROLE {MAKERS} ROLE {{}}").format(sql.Identifier(RUNNER)))
+            connection.execute(f'CREATE ROLE {MAKERS} ROLE "{RUNNER}"')
+            if self.version >= 16:
+                connection.execute(f'GRANT {PASSED_ON} TO "{RUNNER}" WITH ADMIN OPTION')
 
     def gate(self, *options: str, **more) -> Gate:
         return Gate(self, *options, upstream=as_user(self.dsn, RUNNER, RUNNER_PASSWORD), as_runner=False, **more)

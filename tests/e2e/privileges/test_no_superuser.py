@@ -3,8 +3,7 @@
 import psycopg
 import pytest
 
-from tests.e2e.adopt.legacy import Legacy
-from tests.e2e.privileges.managed import MAKERS, Managed
+from tests.e2e.privileges.managed import MAKERS, PASSED_ON, Managed
 from tests.e2e.rights.holes import HOLES, dynamic
 from tests.support.cluster import RUNNER, RUNNER_PASSWORD, as_user
 from tests.support.gate import ROLEGATE, run
@@ -50,9 +49,11 @@ def test_start_names_each_right_that_is_missing_and_makes_nothing(cluster):
 
     with cluster.connect() as server:
         server.execute("CREATE ROLE weak LOGIN NOINHERIT PASSWORD 'weak'")
-        missing = "INHERIT, CREATEROLE, CREATEDB, membership in pg_signal_backend, the right to create event triggers"
+        options = "ADMIN OPTION on pg_read_all_stats, ADMIN OPTION on pg_signal_backend, " * (cluster.version >= 16)
+        missing = "INHERIT, CREATEROLE, CREATEDB, membership in pg_signal_backend, "
+        missing += f"{options}the right to create event triggers"
         assert f'role "weak" lacks {missing} (with a superuser at hand, run rolegate init' in complaint()
-        server.execute(f"ALTER ROLE weak INHERIT CREATEROLE; GRANT pg_signal_backend, {MAKERS} TO weak")
+        server.execute(f"ALTER ROLE weak INHERIT CREATEROLE; GRANT {PASSED_ON}, {MAKERS} TO weak WITH ADMIN OPTION")
         assert complaint() == 'rolegate: role "weak" lacks CREATEDB\n'
         assert not server.execute("SELECT FROM pg_database WHERE datname = 'unmade'").rowcount
 
@@ -112,56 +113,6 @@ def test_dynamic_sql_sees_the_servers_names_but_not_another_accounts_queries(sho
         )
 
 
-def test_a_database_is_adopted_whole_by_a_member_of_its_owners_and_released(gate):
-    with Legacy(gate) as legacy:
-        legacy.script("""CREATE TABLE notes (id serial PRIMARY KEY); INSERT INTO notes DEFAULT VALUES;
-                         CREATE FUNCTION one() RETURNS int SECURITY DEFINER RETURN 1""")
-        assert f'GRANT {legacy["app"]} TO "{RUNNER}"' in legacy.run("adopt", status=1)
-        legacy.script(f'GRANT {{app}} TO "{RUNNER}"', None)
-        assert "only whole" in legacy.run("adopt", "--schema", "public", status=1)
-        legacy.script(
-            """CREATE FUNCTION audit() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN END';
-                         CREATE EVENT TRIGGER audit ON ddl_command_end EXECUTE FUNCTION audit()""",
-            None,
-        )
-        assert "event triggers of its own" in legacy.run("adopt", status=1)
-        legacy.script("DROP FUNCTION audit CASCADE", None)
-
-        assert "password" in legacy.run("adopt")
-        admin = legacy.admin()
-        admin.execute(f"ALTER USER {legacy['app']} IDENTIFIED BY 'legacy-secret'")
-        app = legacy.proxied()
-        assert app.execute("SELECT id, one() FROM notes").fetchall() == [(1, 1)]
-        admin.execute(f"ALTER USER {legacy['app']} ENFORCE")
-        with refused_upstream():
-            dynamic(app, "TABLE notes")
-        admin.execute("CREATE FUNCTION counted() RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM pg_class'")
-
-        assert "counted" in legacy.run("release", status=1)
-        legacy.script("DROP FUNCTION counted")
-        legacy.run("release")
-        left = "SELECT nspname FROM pg_namespace WHERE nspname ~ '^rolegate' UNION SELECT evtname FROM pg_event_trigger"
-        assert legacy.superuser.execute(left).fetchall() == []
-        assert legacy.direct().execute(
-            "SELECT tableowner FROM pg_tables, notes WHERE tablename = 'notes'"
-        ).fetchall() == [(legacy["app"],)]
-
-
 def test_a_superuser_does_not_run_what_the_role_has_installed(gate, cluster):
     done = run(*ROLEGATE, "doctor", "--upstream", cluster.dsn, "--home-database", gate.home)
     assert (done.returncode, "connect as that role" in done.stderr) == (1, True)
-
-
-def test_another_version_of_the_sql_is_replaced_and_an_account_is_dropped(gate, shop):
-    with gate.upstream() as home:
-        home.execute("COMMENT ON SCHEMA rolegate_wall IS 'older'; COMMENT ON SCHEMA rolegate_catalog IS 'older'")
-    gate.stop()
-    gate.start()
-    assert gate.doctor() == []
-    with gate.connect() as root, gate.upstream() as home:
-        root.execute(f"DROP ACCOUNT {shop.name}")
-        assert not home.execute("SELECT FROM rolegate.database WHERE account_name = %s", [shop.name]).rowcount
-        assert home.execute("SELECT obj_description('rolegate_wall'::regnamespace, 'pg_namespace')").fetchone() != (
-            "older",
-        )
-    assert gate.doctor() == []

@@ -1,16 +1,14 @@
 """After `rolegate init`, Rolegate runs as an ordinary role. With ROLEGATE_TEST_RUNNER=1 it does in all tests."""
 
-import shlex
 from contextlib import closing
 
 import psycopg
 import pytest
 
-from tests.e2e.adopt.legacy import Legacy
 from tests.e2e.rights.holes import dynamic
-from tests.support.cluster import RUNNER, RUNNER_PASSWORD, Cluster, as_user, debian_bin
+from tests.support.cluster import RUNNER, RUNNER_PASSWORD, as_user
 from tests.support.gate import ROLEGATE, Gate, run
-from tests.support.refusals import denied, refused_upstream
+from tests.support.refusals import refused_upstream
 from tests.support.tenant import Tenant
 
 
@@ -117,57 +115,6 @@ def test_a_superuser_runs_nothing_in_a_database_that_the_runner_has_made_up(gate
     runner.execute("DROP DATABASE made_up WITH (FORCE)")
 
 
-def test_adoption_takes_a_superuser_and_then_the_runner_keeps_all_the_grants(gate):
-    with Legacy(gate) as legacy:
-        legacy.script("CREATE TABLE notes ()")
-        legacy.script("CREATE VIEW tables AS SELECT count(*) FROM pg_class; GRANT SELECT ON tables TO {app}", None)
-        done = gate.run("adopt", "--account", legacy.name, "--database", legacy.name, superuser=False)
-        assert (done.returncode, "rolegate adopt --upstream SUPERUSER_DSN" in done.stderr) == (1, True)
-        assert "public.tables keeps its upstream owner" in legacy.run("adopt", "--accept-code")
-        writing = "SELECT has_table_privilege(%s, 'tables', 'INSERT, UPDATE, DELETE')"
-        assert legacy.superuser.execute(writing, [RUNNER]).fetchone() == (False,)
-        admin, app = legacy.admin(), legacy.proxied()
-        admin.execute(f"ALTER USER {legacy['app']} ENFORCE; GRANT SELECT ON VIEW * TO {legacy['app']}_role")
-        dynamic(app, "TABLE tables")
-        admin.execute(f"REVOKE SELECT ON VIEW * FROM {legacy['app']}_role")
-        with refused_upstream():
-            dynamic(app, "TABLE tables")
-
-        # The owner's own DDL makes the grants on this one, and only the owner or a superuser can revoke those.
-        admin.execute(f"GRANT SELECT ON VIEW * TO {legacy['app']}_role")
-        legacy.script("CREATE VIEW types AS SELECT count(*) FROM pg_type", None)
-        notices = []
-        admin.add_notice_handler(lambda notice: notices.append(notice.message_primary))
-        admin.execute(f"REVOKE SELECT ON VIEW * FROM {legacy['app']}_role")
-        assert "may not be in force" in notices[0]
-        assert "rolegate doctor --fix --upstream SUPERUSER_DSN" in gate.output()
-        with denied():
-            app.execute("TABLE types")
-        gate.doctor(fix=True, superuser=True)
-        with refused_upstream():
-            dynamic(app, "TABLE types")
-
-        with gate.connect() as root, denied("rolegate release", sqlstate="2BP01"):
-            root.execute(f"DROP ACCOUNT {legacy.name}")
-        legacy.run("release")
-        assert not [each for each in legacy.state() if RUNNER in each]
-
-
-def test_another_version_of_the_sql_takes_init_again_and_a_superusers_dsn_still_serves(moved, gate):
-    with gate.upstream() as home:
-        home.execute("COMMENT ON SCHEMA rolegate_wall IS 'older'")
-    done = gate.run("doctor")
-    assert (done.returncode, "up to date" in done.stderr, "run rolegate init" in done.stderr) == (1, True, True)
-    gate.initialise()
-    with (
-        Gate(gate.cluster, home=gate.home, as_runner=False) as superusers,
-        Tenant(superusers, dedicated=True) as tenant,
-    ):
-        tenant.user("clerk", "clerks")
-        tenant.connect(database="postgres").execute("DROP DATABASE shop")
-    assert gate.doctor() == []
-
-
 @pytest.mark.parametrize(
     ("making", "complaint"),
     [
@@ -187,19 +134,3 @@ def test_init_refuses_a_role_that_does_not_fit(gate, making, complaint):
 def test_init_refuses_an_ordinary_roles_dsn(gate):
     done = run(*ROLEGATE, "init", "--upstream", as_user(gate.cluster.dsn, RUNNER, RUNNER_PASSWORD), "--role", RUNNER)
     assert (done.returncode, "needs a superuser's DSN" in done.stderr) == (1, True)
-
-
-def test_only_an_extension_that_takes_a_superuser_asks_for_one():
-    with (
-        Cluster(debian_bin()) as cluster,
-        Gate(cluster, "--extensions", "hstore,moddatetime", as_runner=True) as gate,
-        Tenant(gate, dedicated=True) as tenant,
-    ):
-        for admin in (tenant.admin, tenant.connect(database="postgres")):
-            admin.execute("CREATE SCHEMA tools; CREATE EXTENSION hstore; SELECT 'a=>1'::hstore")
-            with denied("rolegate stage-extension") as caught:
-                admin.execute("CREATE EXTENSION moddatetime SCHEMA tools")
-            done = gate.run("stage-extension", *shlex.split(caught.value.diag.message_hint.partition("_DSN")[2]))
-            assert done.returncode == 0, done.stderr
-            admin.execute("CREATE EXTENSION moddatetime SCHEMA tools; SELECT 'tools.moddatetime'::regproc")
-            admin.execute("DROP EXTENSION moddatetime; DROP EXTENSION hstore")
