@@ -9,7 +9,7 @@ BUILD_TOOLS := hatchling editables
 INSTALL_SELF := $(INSTALL) --no-build-isolation --editable
 JOBS ?= auto
 
-.PHONY: run demo test test-installation test-upgrade tripwire compliance bench lint format dashboard pins
+.PHONY: run demo test test-installation test-upgrade test-extensions tripwire compliance bench lint format dashboard pins
 
 run: .venv/installed
 	@exec $(BIN)/rolegate serve $(ARGS)
@@ -27,6 +27,10 @@ test-installation: .venv/installed-dev
 # Too slow for `test`. Needs PostgreSQL 15 to 18, or micromamba to install them.
 test-upgrade: .venv/installed-dev
 	$(BIN)/python -m pytest tests/e2e/major/check_major.py $(ARGS)
+
+# Needs Debian's postgresql-15-postgis-3 and postgresql-15-pgtap.
+test-extensions: .venv/installed-dev
+	$(BIN)/python -m pytest tests/e2e/catalog/check_extensions.py $(ARGS)
 
 # Too slow for `test`. Needs Debian's PostgreSQL.
 tripwire: .venv/installed-dev

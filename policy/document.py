@@ -55,11 +55,8 @@ def _fields(value: User | Role | Database | Membership) -> dict[str, Any]:
 
 def _dump_database(database: Database) -> dict[str, Any]:
     data = _fields(database) | {"placement": database.placement.value}
-    if not database.adopting:
-        del data[
-            "adopting"
-        ]  # An earlier release, which serves until a takeover ends, refuses a key that it doesn't know.
-    return data
+    # An earlier release, which serves until a takeover ends, refuses a key that it doesn't know.
+    return {key: value for key, value in data.items() if value or key not in ("adopting", "whole")}
 
 
 def _load_user(data: dict[str, Any]) -> User:

@@ -64,6 +64,8 @@ class Database:
     """The name of the upstream database, if the placement is ADOPTED."""
     adopting: bool = False
     """Its objects are being handed over. Meanwhile a stronger owner may still run what the account could redefine."""
+    whole: bool = False
+    """It was adopted with no list of schemas."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
-from policy.model import Account, Actor, Grant, Level
+from policy.model import Account, Actor, Database, Grant, Level, Placement
 from policy.objects import CatalogObject
 from policy.privileges import ALL_ON_DATABASE, BORROWING, ObjectType, Privilege
 
@@ -118,6 +118,18 @@ def _has_all(account: Account, roles: frozenset[int], database_id: int) -> bool:
         return True
     level = Level(database_id)
     return all(any(covering_grants(account, roles, privilege, kind, level)) for kind, privilege in ALL_ON_DATABASE)
+
+
+def is_own(database: Database) -> bool:
+    """Whether the account was given all of an upstream database."""
+    return database.placement is Placement.DEDICATED or database.whole
+
+
+def shows_tables(actor: Actor) -> bool:
+    """Whether an active role has SHOW TABLES on the current database. In OBSERVE mode a user has every right."""
+    account, roles = actor.account, active_roles(actor)
+    grants = covering_grants(account, roles, Privilege.SHOW_TABLES, ObjectType.DATABASE, Level(actor.database))
+    return account.users[actor.user].observed or any(grants) or has_all_on_database(account, roles, actor.database)
 
 
 def borrowed_databases(account: Account, user_id: int) -> frozenset[int]:

@@ -8,6 +8,7 @@ from policy.model import Actor, Database, Placement
 STORE_SCHEMA = "rolegate"
 CATALOG_SCHEMA = "rolegate_catalog"
 INFORMATION_SCHEMA = "rolegate_information"
+NATIVE_SCHEMA = "rolegate_native"
 EXTENSION_SCHEMA = "rolegate_extensions"
 
 # Session state lives in upstream settings, so that PostgreSQL itself undoes it on rollback.
@@ -55,6 +56,10 @@ class Naming:
 
     def schema_owner(self, database: int) -> str:
         return f"{self.prefix}_d{database}"
+
+    def catalog_reader(self, database: int) -> str:
+        """May read PostgreSQL's own catalog in a database of the account's own."""
+        return f"{self.prefix}_c{database}"
 
     def borrower(self, user: int) -> str:
         """What a session becomes for one statement that alters or indexes another role's table."""

@@ -73,6 +73,8 @@ async def adopt(
     async with store.change(owner.id) as change:
         latest = enrolment.with_readable_schemas(change.accounts[fold(account)], adopted.id, keys)
         latest = enrolment.adopting(latest, adopted.id, False)
+        if not schemas and not shared_schemas:
+            latest = enrolment.whole(latest, adopted.id)
         latest, _ = enrolment.with_users(latest, adopted.id, found.logins, iter(ids))
         change.write({latest.id: latest}, (), [{"statement": f"rolegate adopt: users of {quote(database)}"}])
     await change.publish()

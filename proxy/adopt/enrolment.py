@@ -33,6 +33,11 @@ def adopting(account: Account, database: int, state: bool) -> Account:
     return replace(account, databases={**account.databases, database: marked})
 
 
+def whole(account: Account, database: int) -> Account:
+    marked = replace(account.databases[database], whole=True)
+    return replace(account, databases={**account.databases, database: marked})
+
+
 def with_readable_schemas(account: Account, database: int, keys: Collection[int]) -> Account:
     grants = (
         Grant(account.public_role, Privilege.SELECT, kind, Level(database, key), account.admin_role)

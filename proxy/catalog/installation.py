@@ -14,7 +14,7 @@ import asyncpg
 
 from policy.errors import SqlError
 from policy.sql import settings
-from proxy.catalog import functions, locks, relations, seal, views, wrappers
+from proxy.catalog import functions, locks, native, relations, seal, views, wrappers
 from proxy.naming import Naming
 from proxy.runner import unseen
 
@@ -32,6 +32,7 @@ SCRIPTS = (
     "extensions",
     "staging",
     "owners",
+    "native",
     "seal",
 )
 
@@ -62,9 +63,10 @@ _DEPENDENTS = """
     FROM pg_depend member
     JOIN pg_depend d ON (d.refclassid, d.refobjid) = (member.classid, member.objid) AND d.deptype = 'n'
     WHERE member.refclassid = 'pg_namespace'::regclass
-        AND member.refobjid IN ('rolegate_catalog'::regnamespace, 'rolegate_information'::regnamespace)
+        AND member.refobjid IN (
+            'rolegate_catalog'::regnamespace, 'rolegate_information'::regnamespace, to_regnamespace('rolegate_native'))
         AND (pg_identify_object_as_address(d.classid, d.objid, 0)).object_names[1]
-            NOT IN ('rolegate', 'rolegate_catalog', 'rolegate_information')
+            NOT IN ('rolegate', 'rolegate_catalog', 'rolegate_information', 'rolegate_native')
     ORDER BY 1
 """
 
@@ -80,7 +82,7 @@ async def install(connection: Connection, naming: Naming, *, adopted: bool) -> N
             "SELECT obj_description(to_regnamespace('rolegate_catalog'), 'pg_namespace')"
         )
         if installed != version:
-            await _define(connection, constants)
+            await _define(connection, constants, home)
             await connection.execute(f"COMMENT ON SCHEMA rolegate_catalog IS '{version}'")
         await seal.close(connection, naming, home=home, adopted=adopted)
 
@@ -97,7 +99,7 @@ async def uninstall(connection: Connection, naming: Naming) -> None:
                 hint="Define them again over a direct connection, or drop them.",
             )
         await seal.reopen(connection, naming)
-        await connection.execute(_script("uninstall"))
+        await connection.execute(f"DROP SCHEMA IF EXISTS rolegate_native CASCADE; {_script('uninstall')}")
 
 
 async def set_allowed_extensions(connection: Connection, names: Sequence[str] | None) -> None:
@@ -122,7 +124,7 @@ async def _exclusively(connection: Connection) -> AsyncIterator[None]:
         await connection.execute(swap, [row[0] for row in before], [row[1] for row in before])
 
 
-async def _define(connection: Connection, constants: str) -> None:
+async def _define(connection: Connection, constants: str, home: bool) -> None:
     catalog = await _originals(connection, "pg_catalog", "rv")
     information = await _originals(connection, "information_schema", "v")
     overloads = [wrappers.Overload(*row) for row in await connection.fetch(_OVERLOADS, list(functions.RULES))]
@@ -132,6 +134,7 @@ async def _define(connection: Connection, constants: str) -> None:
         _script("tables"),
         "SET LOCAL check_function_bodies = off",  # Some call the wall's, which is installed on its own.
         constants,
+        native.constants(),
         *map(_script, SCRIPTS),
         *wrappers.wrappers(overloads),
         *views.filtered_views(catalog),
@@ -140,6 +143,7 @@ async def _define(connection: Connection, constants: str) -> None:
         *views.derived_views(catalog, catalog_functions),
         *views.information_views(information, information_functions),
         "SET LOCAL search_path = pg_catalog",
+        *(() if home else native.native_views(catalog, information)),
     ]
     await connection.execute(";\n".join(statements))
 
@@ -178,6 +182,6 @@ def _script(name: str) -> str:
 def _sources_digest() -> str:
     """Changes whenever what would be installed might."""
     digest = hashlib.sha256("".join(map(_script, ("tables", *SCRIPTS))).encode())
-    for module in (functions, locks, relations, views, wrappers):
+    for module in (functions, locks, native, relations, views, wrappers):
         digest.update((files(__package__) / f"{module.__name__.rpartition('.')[2]}.py").read_bytes())
     return digest.hexdigest()[:16]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING
 
 import asyncpg
 
 from proxy.catalog.functions import is_closed
 from proxy.catalog.relations import RULES, SESSION_STATE, Untouched
+from proxy.catalog.views import SERVER_ENCODING
 from proxy.naming import Naming
 from proxy.runner import Authority
 
@@ -30,6 +32,13 @@ _DIRECT_ROLES = """
         AND rolname !~ '^rg[0-9a-f]{8}_'  -- another installation's
 """
 
+_OCTET_LENGTH = """
+    SELECT pg_get_functiondef('information_schema._pg_char_octet_length'::regproc)
+    WHERE (SELECT rolsuper FROM pg_roles WHERE rolname = current_user)
+"""
+_ENCODING = "SELECT pg_char_to_encoding(getdatabaseencoding())"
+_ENCODING_IN_CATALOG = "SELECT encoding FROM pg_database WHERE datname = current_database()"
+
 _HOLDERS = """
     SELECT array_agg(grantee::regrole::text) FROM pg_class, aclexplode(relacl)
     WHERE oid = 'pg_class'::regclass AND grantee >= 16384 AND grantee::regrole::text <> ALL (
@@ -47,12 +56,22 @@ async def close(connection: Connection, naming: Naming, *, home: bool, adopted: 
         for oid, name, arity in await connection.fetch(_FUNCTIONS)
         if is_closed(name, arity, home=home, shared=home or residents > 1)
     ]
+    if not home:
+        await _reword_octet_length(connection, SERVER_ENCODING, _ENCODING)
     heirs = await _heirs(connection, naming) if adopted else None
     if (await Authority.read(connection, naming)).closed:
         await connection.execute("SELECT rolegate_catalog.seal($1, $2::text[]::regrole[])", closed, heirs)
 
 
+async def _reword_octet_length(connection: Connection, old: str, new: str) -> None:
+    """information_schema.columns calls this function, which reads pg_database with its caller's rights."""
+    definition = await connection.fetchval(_OCTET_LENGTH)
+    if definition and (reworded := re.sub(old, new, definition)) != definition:
+        await connection.execute(reworded)
+
+
 async def reopen(connection: Connection, naming: Naming) -> None:
+    await _reword_octet_length(connection, rf"{re.escape(_ENCODING)}( AS \w+)?", _ENCODING_IN_CATALOG)
     holders = await connection.fetchval(_HOLDERS)
     await connection.execute("SELECT rolegate_catalog.seal('{}', $1::text[]::regrole[])", holders)
     await connection.execute(f"DROP ROLE IF EXISTS {await _direct_role(connection, naming)}")

@@ -20,7 +20,7 @@ INFORMATION_FUNCTIONS = (*REBOUND_FUNCTIONS, "_pg_index_position")
 CATALOG_FUNCTIONS = ("ts_debug",)
 """The functions of pg_catalog that are written in SQL over its relations, and have no replacement of their own."""
 
-WORDED_TYPES = frozenset({"name", "text", "bytea", "pg_node_tree"})
+WORDED_TYPES = frozenset({"name", "text", "bytea", "pg_node_tree", "anyarray"})
 """The types of the columns that hold tenants' words."""
 
 _OWNER_TEST = r"pg_has_role\(((?:[\w.]|COALESCE\([^()]*\))+), 'USAGE'::text\)"
@@ -38,7 +38,7 @@ _JOINED = ("table_constraints", "key_column_usage", "constraint_column_usage", "
 """Clients join these to one another. The planner expects one row of each, so it would run a whole view again for each
 row of another. `many()` makes it choose a hash join. Where it still loops, a sort that moves no row keeps the result.
 """
-_SERVER_ENCODING = r"SELECT [\w.]*encoding\s+FROM pg_database\s+WHERE \([^()]*current_database\(\)\)"
+SERVER_ENCODING = r"SELECT [\w.]*encoding\s+FROM pg_database\s+WHERE \([^()]*current_database\(\)\)"
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def derived_views(originals: Mapping[str, Original], functions: Sequence[str]) -
         yield definition.replace("FUNCTION pg_catalog.", "FUNCTION rolegate_catalog.", 1)
     for name, rule in RULES.items():
         if isinstance(rule, Derived) and name in originals:
-            yield _derived("rolegate_catalog", originals[name], _rebound(originals[name]))
+            yield _derived("rolegate_catalog", originals[name], rebound(originals[name]))
     readable = [name for name in originals if name not in UNREADABLE and not isinstance(RULES.get(name), Untouched)]
     yield _grant("rolegate_catalog", readable)
 
@@ -79,29 +79,36 @@ def information_views(originals: Mapping[str, Original], functions: Sequence[str
     """`functions` holds the definitions of REBOUND_FUNCTIONS."""
     ours = re.compile(rf"\binformation_schema\.({'|'.join([*originals, *INFORMATION_FUNCTIONS])})\b")
     for definition in functions:
-        text = re.sub(_SERVER_ENCODING, "pg_char_to_encoding(getdatabaseencoding())", definition)
+        text = re.sub(SERVER_ENCODING, "pg_char_to_encoding(getdatabaseencoding())", definition)
         yield ours.sub(r"rolegate_information.\1", text)
-    needs = {name: set(ours.findall(view.definition or "")) & set(originals) for name, view in originals.items()}
+    for name, text in information_queries(originals):
+        if name in _JOINED:
+            text = f"SELECT v.* FROM ({text.rstrip(';')}) v, rolegate_catalog.many() ORDER BY constraint_name IS NULL"
+        yield _derived("rolegate_information", originals[name], ours.sub(r"rolegate_information.\1", text))
+    yield _grant("rolegate_information", [name for name in originals if not name.startswith("_")])
+
+
+def information_queries(originals: Mapping[str, Original]) -> Iterator[tuple[str, str]]:
+    """Each view's name and query, after those that it reads."""
+    named = re.compile(r"\binformation_schema\.(\w+)")
+    needs = {name: set(named.findall(view.definition or "")) & set(originals) for name, view in originals.items()}
     for name in TopologicalSorter(needs).static_order():
         # The filtered relations already list by privilege, under rules that are wider than ownership.
-        text = re.sub(_OWNER_OR_PRIVILEGE, _LISTED_OR_OPEN, _rebound(originals[name]))
+        text = re.sub(_OWNER_OR_PRIVILEGE, _LISTED_OR_OPEN, rebound(originals[name]))
         text = re.sub(_OWNER_TEST, _listed, re.sub(_WRITE_TEST, "", text))
         for call, expression in _WHOLE_ROW_CALLS.items():
             text = text.replace(call, expression)
         if name == "columns":
             # PostgreSQL happens to give them in this order, and applications count on it.
             text = f"SELECT * FROM ({text.rstrip(';')}) v ORDER BY table_schema, table_name, ordinal_position"
-        elif name in _JOINED:
-            text = f"SELECT v.* FROM ({text.rstrip(';')}) v, rolegate_catalog.many() ORDER BY constraint_name IS NULL"
-        yield _derived("rolegate_information", originals[name], ours.sub(r"rolegate_information.\1", text))
-    yield _grant("rolegate_information", [name for name in originals if not name.startswith("_")])
+        yield name, text
 
 
 def _listed(test: re.Match[str]) -> str:
     return f"({test[1]} <> 10)" if "owner" in test[1] else test[0]
 
 
-def _rebound(original: Original) -> str:
+def rebound(original: Original) -> str:
     text = original.definition or ""
     text = re.sub(r"'(pg_\w+)'::regclass", r"'pg_catalog.\1'::regclass", text)
     text = text.replace("NULL::anyarray", "NULL::text").replace("::aclitem[]", "::text[]")
@@ -157,10 +164,18 @@ def _restated(original: Original, rule: Filtered) -> str:
 def _expression(original: Original, rule: Filtered, column: str) -> str:
     value = f't."{column}"'
     type_ = original.columns.get(column)
+    if type_ == "anyarray":
+        value += "::text"
     if type_ in WORDED_TYPES and not original.definition:
         # A client's condition on the bare column could use its index and statistics, which cover every tenant, or be
         # tested before the filter. That would cost more with each tenant, and EXPLAIN would tell of the others' words.
         value = f"CASE WHEN {value} IS NOT NULL THEN {value} WHEN rolegate_catalog.ballast() THEN NULL END"
+    return shown(original, rule, column, value)
+
+
+def shown(original: Original, rule: Filtered, column: str, value: str) -> str:
+    """A column's `value` in the client's terms."""
+    type_ = original.columns.get(column)
     identity = f"'pg_catalog.{original.name}'::regclass"
     if column in rule.columns:
         return rule.columns[column].format(value)

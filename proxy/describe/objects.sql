@@ -8,7 +8,7 @@ DECLARE
     role bigint;
     place pg_catalog.record;
 BEGIN
-    IF upstream_name IN ('pg_catalog', 'rolegate_catalog', 'rolegate_extensions') THEN
+    IF upstream_name IN ('pg_catalog', 'rolegate_catalog', 'rolegate_native', 'rolegate_extensions') THEN
         RETURN '{"schema": "pg_catalog"}';
     ELSIF upstream_name IN ('information_schema', 'rolegate_information') THEN
         RETURN '{"schema": "information_schema"}';

@@ -5,10 +5,26 @@ from dataclasses import dataclass
 from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
 from policy.model import Account, Database, Placement, User
 from proxy.catalog.builtins import Builtins
-from proxy.naming import CATALOG_SCHEMA, EXTENSION_SCHEMA, INFORMATION_SCHEMA, STORE_SCHEMA, Naming, upstream_schema
+from proxy.naming import (
+    CATALOG_SCHEMA,
+    EXTENSION_SCHEMA,
+    INFORMATION_SCHEMA,
+    NATIVE_SCHEMA,
+    STORE_SCHEMA,
+    Naming,
+    upstream_schema,
+)
 
 OWN_SCHEMAS = frozenset(
-    {STORE_SCHEMA, CATALOG_SCHEMA, INFORMATION_SCHEMA, EXTENSION_SCHEMA, "rolegate_wall", "rolegate_anchor"}
+    {
+        STORE_SCHEMA,
+        CATALOG_SCHEMA,
+        INFORMATION_SCHEMA,
+        NATIVE_SCHEMA,
+        EXTENSION_SCHEMA,
+        "rolegate_wall",
+        "rolegate_anchor",
+    }
 )
 
 
@@ -26,6 +42,8 @@ class NameMap:
     builtins: Builtins
     crowded: bool = False
     """The database was adopted from an upstream database that others were adopted from too."""
+    native: bool = False
+    """The active roles may read PostgreSQL's own catalog in this database."""
 
     @property
     def shared(self) -> bool:

@@ -17,6 +17,7 @@ _UPSTREAM_NAME = re.compile(
         (?P<schema> rg_(?P<database>[0-9]{1,19})_[0-9a-f]{16} | rolegate_information | rolegate_extensions )\b
       | rolegate_catalog\.\\?"(?P<keyword> (?:current_|session_)?user | current_role | current_catalog )\\?"\(\)
       | (?P<replacement> rolegate_catalog\. (?:(?:client_(?:text|schema)|upstream_(?:name|namespace|role))(?=\())? )
+      | (?P<native> rolegate_native\.(?P<of_catalog> (?=pg_) )? )
       | (?P<catalog> rolegate_catalog )\b
       | rg_(?P<channel> [0-9]{1,19} ):
     ) | (?P<original> \n--rg:[0-9a-f]*+ )""",
@@ -59,6 +60,8 @@ def _restore(
     def restore(match: re.Match[str]) -> str:
         if match["keyword"]:
             return match["keyword"].upper()
+        if match["native"]:
+            return "information_schema." if match["of_catalog"] is None else ""
         if match["catalog"]:
             return "pg_catalog"
         if match["channel"] and int(match["channel"]) not in names.account.databases:

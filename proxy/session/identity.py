@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from policy.errors import Notice, SqlError
 from policy.login import eviction, holds
 from policy.model import Account, Actor
+from policy.rights import is_own, shows_tables
 from policy.sql import Effect
 from policy.sql.settings import codec_for
 from proxy.login.admission import Admission
@@ -98,7 +99,8 @@ class Identity:
         store, account = self._services.store, self.actor.account
         database, user = account.databases[self.actor.database], account.users[self.actor.user]
         crowded = database.adopted_from in self._services.crowded
-        return NameMap(store.naming, account, database, user, store.builtins, crowded)
+        native = is_own(database) and not crowded and shows_tables(self.actor)
+        return NameMap(store.naming, account, database, user, store.builtins, crowded, native)
 
     def cache(self) -> AccountCache:
         return self._private or self._services.caches.of(self.actor.account.id)

@@ -10,7 +10,7 @@ from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
 from policy.objects import Catalog
 from policy.sql import Effect
 from proxy.monitor import Limit
-from proxy.names import client_channel, row_to_client, to_client
+from proxy.names import client_channel, row_to_client, to_client, untranslated_hint
 from proxy.parsing.compiler import Sql, parts_of
 from proxy.parsing.pool import INLINE_BYTES
 from proxy.session.identity import Identity
@@ -92,6 +92,8 @@ class Wording:
             fields = {code: value for code, value in fields.items() if code not in _OWN_STATEMENT_FIELDS}
         if pending.outline and frame[0] == backend.ERROR and fields.get(b"C") == INSUFFICIENT_PRIVILEGE.encode():
             self._services.recorder.upstream_refused(self._identity.actor.account.name, pending.outline.procedural)
+        if frame[0] == backend.ERROR and b"W" in fields:
+            self._add_hint(fields)
         for code in _WORDED_FIELDS:
             if code in fields:
                 fields[code] = self._text(fields[code], part)
@@ -99,6 +101,11 @@ class Wording:
             position = self._position(int(fields[b"P"]), pending)
             fields = {code: b"%d" % position if code == b"P" else value for code, value in fields.items()}
         return build_fields(frame[:1], fields)
+
+    def _add_hint(self, fields: dict[bytes, bytes]) -> None:
+        said = (fields.get(code, b"").decode("latin-1") for code in (b"C", b"M", b"W"))
+        if hint := untranslated_hint(self._identity.names(), *said):
+            fields[b"H"] = hint.encode()
 
     def _cut(self, value: bytes) -> bytes:
         if len(value) <= FIELD_BYTES:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 Difference = tuple[str, str]
 """A problem, and the statement that repairs it."""
 
-_OURS = "ARRAY(SELECT oid FROM pg_namespace WHERE nspname ~ '^rolegate(_(catalog|information|wall))?$')"
+_OURS = "ARRAY(SELECT oid FROM pg_namespace WHERE nspname ~ '^rolegate(_(catalog|information|native|wall))?$')"
 
 _OWNING = (Service.READER, Service.VIEWS, Service.SESSIONS, Service.REGISTRAR, Service.KEEPER)
 

@@ -36,7 +36,7 @@ _HAS_SETTER = """
         WHERE $2 AND d.account_id = $1
         UNION ALL
         SELECT oid FROM pg_namespace
-        WHERE NOT $2 AND nspname !~ '^(pg_.*|information_schema|rolegate(_(wall|catalog|information|anchor))?)$'
+        WHERE NOT $2 AND nspname !~ '^(pg_.*|information_schema|rolegate(_(wall|catalog|information|native|anchor))?)$'
     ), own AS MATERIALIZED (
         SELECT classid, objid FROM schema, LATERAL (
             SELECT * FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = schema.oid OFFSET 0) d

@@ -221,6 +221,8 @@ class Convergence:
             plan = self._plan if here else derive(None, self._naming)
             if not here or mirror.gone_principals(plan) or mirror.gone_databases(plan):
                 await forget(connection, mirror.gone_principals(plan), mirror.gone_databases(plan))
+        if upstream != self._naming.home:
+            await repairs.make_from(connection, "SELECT * FROM rolegate_catalog.native_drift()")
 
     def _lacks_owners(self, upstream: str) -> bool:
         adopted = any(each.adopted and each.upstream == upstream for each in self._plan.databases)

@@ -5,6 +5,7 @@
 An arrow is a membership. Owner roles hold the privileges and own the objects. Each inherits as its role does, but only
 within its database, and the admin's inherits all the others: being a member of that one is ALL ON DATABASE.
 The account's steward is a member of each of these, and no login is a member of its borrower.
+In a database of the account's own, the owner roles that have SHOW TABLES are members of its catalog role.
 """
 
 from collections.abc import Iterable, Iterator
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 from policy.model import Account, AccountStatus, Database, Placement
 from policy.privileges import ALL_ON_DATABASE, ObjectType, Privilege
-from policy.rights import borrowed_databases, has_all_on_database
+from policy.rights import borrowed_databases, has_all_on_database, is_own
 from proxy.naming import Naming
 
 
@@ -104,12 +105,19 @@ def derive(account: Account | None, naming: Naming) -> Plan:
     borrowed = {user: borrowed_databases(account, user) for user in account.users}
     suspended = account.status is AccountStatus.SUSPENDED
     databases = account.databases.values()
+    rules = frozenset(rule for database in databases for rule in _rules(account, database, naming))
     plan = Plan(
         principals=frozenset(_principals(account, naming, borrowed)),
         logins=frozenset(naming.user(user.id) for user in account.users.values() if not (user.locked or suspended)),
-        edges=frozenset((*_role_edges(account, naming), *_user_edges(account, naming, borrowed))),
+        edges=frozenset(
+            (
+                *_role_edges(account, naming),
+                *_user_edges(account, naming, borrowed),
+                *_catalog_edges(account, naming, rules),
+            )
+        ),
         databases=frozenset(_database_row(account, database, naming) for database in databases),
-        rules=frozenset(rule for database in databases for rule in _rules(account, database, naming)),
+        rules=rules,
     )
     return with_steward(plan, naming, account.id)
 
@@ -128,6 +136,8 @@ def _principals(account: Account, naming: Naming, borrowed: dict[int, frozenset[
             yield Principal(naming.owner(role.id, database), account.id, "owner", role.id, role.name, database)
     for database in account.databases:
         yield Principal(naming.schema_owner(database), account.id, "schema_owner", database_id=database)
+        if is_own(account.databases[database]):
+            yield Principal(naming.catalog_reader(database), account.id, "catalog", database_id=database)
 
 
 def _role_edges(account: Account, naming: Naming) -> Iterator[Edge]:
@@ -160,6 +170,12 @@ def _user_edges(account: Account, naming: Naming, borrowed: dict[int, frozenset[
         if borrowed[user.id]:
             yield from (Edge(borrower, role) for role in roles)
             yield from (Edge(borrower, naming.owner(account.admin_role, each)) for each in borrowed[user.id])
+
+
+def _catalog_edges(account: Account, naming: Naming, rules: Iterable[Rule]) -> Iterator[Edge]:
+    for rule in rules:
+        if rule.privilege == Privilege.SHOW_TABLES and is_own(account.databases[rule.database_id]):
+            yield Edge(rule.grantee, naming.catalog_reader(rule.database_id))
 
 
 def _database_row(account: Account, database: Database, naming: Naming) -> DatabaseRow:

@@ -8,7 +8,7 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.is_system_schema(text) RETURNS boole
 RETURN $1 ~ '^(pg_catalog|information_schema|pg_toast|pg_temp(_[0-9]+)?)$';
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.is_own_schema(text) RETURNS boolean LANGUAGE sql IMMUTABLE
-RETURN $1 ~ '^rolegate(_(catalog|information|extensions|wall|anchor))?$';
+RETURN $1 ~ '^rolegate(_(catalog|information|native|extensions|wall|anchor))?$';
 
 -- Rolegate's own schemas get a name that no schema has.
 CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_schema(d rolegate.database, schema text) RETURNS text
@@ -218,7 +218,7 @@ BEGIN
             result := replace(result, format('rolegate_catalog."%s"()', found_name), upper(found_name COLLATE "C"));
         END LOOP;
         result := replace(rolegate_catalog.unwrapped(result), 'rolegate_catalog.', '');
-        result := replace(result, 'rolegate_information', 'information_schema');
+        result := regexp_replace(replace(result, 'rolegate_native.pg_', 'pg_'), 'rolegate_(information|native)', 'information_schema', 'g');
     END IF;
     FOR found_name IN
         SELECT DISTINCT m[1] FROM regexp_matches(

@@ -73,6 +73,7 @@ def _body_of(draft: Draft, statement: Node, depth: int) -> Iterator[_Body]:
 
 def _statements(body: _Body, context: Context) -> Iterator[tuple[int, Draft, Node]]:
     source = Source(body.text)
+    stored = body.stored or body.holder.stored
     procedural = body.language == "plpgsql"
     dynamic = procedural and any(
         token.value == "execute" and source.value(index + 1) not in ("function", "procedure", "on")
@@ -84,7 +85,7 @@ def _statements(body: _Body, context: Context) -> Iterator[tuple[int, Draft, Nod
             text = body.text[start : gap[0]] + " " * (gap[1] - gap[0]) + body.text[gap[1] : end]
         text = prefix + text + suffix
         if parsed := _parse(text):
-            draft = Draft(Source(text), context, body.language, dynamic, prefix == plpgsql.EXPRESSION)
+            draft = Draft(Source(text), context, body.language, dynamic, prefix == plpgsql.EXPRESSION, stored)
             yield start - len(prefix), draft, parsed
 
 

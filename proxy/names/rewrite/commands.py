@@ -120,6 +120,13 @@ def _policy_roles(draft: Draft, fields: Node) -> None:
             raise SqlError(FEATURE_NOT_SUPPORTED, "a policy can't apply to a user", hint=hint, position=position)
 
 
+def _grantees(draft: Draft, fields: Node) -> None:
+    """Only code sends a GRANT upstream, for its temporary tables."""
+    for spec in (grantee["RoleSpec"] for grantee in fields["grantees"]):
+        if role := draft.names.account.role_named(spec.get("rolename", "")):
+            _replace_name(draft, draft.source.index(spec["location"]), draft.names.naming.role(role.id))
+
+
 def _create_schema(draft: Draft, fields: Node) -> None:
     if "authrole" not in fields and "schemaElts" not in fields:
         arguments = f"{quote_string(fields['schemaname'])}, {fields.get('if_not_exists', False)}, NULL"
@@ -156,6 +163,7 @@ COMMANDS: dict[str, Callable[[Draft, Node], None]] = {
     "CreateSchemaStmt": _create_schema,
     "DropStmt": _drop,
     "ExplainStmt": _explain,
+    "GrantStmt": _grantees,
     "ListenStmt": _channel,
     "NotifyStmt": _channel,
     "ReindexStmt": _reindex,

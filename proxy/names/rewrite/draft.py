@@ -36,6 +36,8 @@ class Draft:
     """That body runs dynamic SQL, for which it needs the upstream names of whatever it prints."""
     expression: bool = False
     """The outermost select list only stands in for PL/pgSQL expressions, which take no labels."""
+    stored: bool = False
+    """It is in the body of a function, at any depth."""
     edits: list[Edit] = field(default_factory=list)
 
     @property

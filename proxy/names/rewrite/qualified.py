@@ -7,6 +7,7 @@ from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.sql.tree import Node, strings, walk
 from proxy.names.quoting import quote_name
 from proxy.names.rewrite.draft import Draft
+from proxy.names.rewrite.native import NativeCatalog
 from proxy.names.rewrite.qualifiers import Use, upstream_qualifier
 
 _OPERATOR = re.compile(r"(?:(?!--|/\*)[-+*/<>=~!@#%^&|`?])+")
@@ -21,8 +22,9 @@ class _Wanted(NamedTuple):
 
 
 class QualifiedNames:
-    def __init__(self, draft: Draft) -> None:
+    def __init__(self, draft: Draft, statement: Node) -> None:
         self._draft = draft
+        self._native = NativeCatalog(draft, statement)
         self._unlocated: dict[tuple[str, ...], _Wanted] = {}
         self._missing: set[tuple[str, ...]] = set()
 
@@ -41,6 +43,7 @@ class QualifiedNames:
             raise
         if upstream is None:
             return
+        upstream = self._native.schema(upstream, parts[count], use, location)
         if count == 0:
             start = draft.source.position(location)
             draft.replace((start, start), f"{upstream}.")

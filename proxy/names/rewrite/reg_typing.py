@@ -31,7 +31,11 @@ class Table(NamedTuple):
 
 
 class RegTyping:
-    def __init__(self, text: str, statement: Node) -> None:
+    def __init__(self, text: str, statement: Node, *, only_roles: bool) -> None:
+        """Where schemas have their own names upstream, only regrole counts."""
+        self.only_roles = only_roles
+        self._types = {"regrole"} if only_roles else grammar.REG_TYPES.keys()
+        self._functions = {"to_regrole"} if only_roles else grammar.REG_FUNCTIONS
         self._text = text
         self._statement = statement
         self._tables: dict[int, list[Table | None]] = {}
@@ -39,9 +43,9 @@ class RegTyping:
     def is_reg(self, node: Node, depth: int = 0) -> bool:
         kind, fields = unwrap(node)
         if kind == "FuncCall":
-            return builtin(fields["funcname"]) in grammar.REG_FUNCTIONS
+            return builtin(fields["funcname"]) in self._functions
         if kind == "TypeCast":
-            return cast_type(node) in grammar.REG_TYPES
+            return cast_type(node) in self._types
         if depth > _MAX_DEPTH:
             return False
         if kind == "ColumnRef":
@@ -105,7 +109,7 @@ class RegTyping:
             columns = _renamed(self._results(query["ctequery"], depth), query.get("aliascolnames", []))
         elif kind == "RangeFunction" and len(fields["functions"]) == 1 and not fields.get("ordinality"):
             call = fields["functions"][0]["List"]["items"][0].get("FuncCall")
-            name = builtin(call["funcname"]) if call else ""
+            name = builtin(call["funcname"]) if call and not self.only_roles else ""
             columns = [Column(*column) for column in grammar.REG_TABLE_FUNCTIONS.get(name, {}).items()] or None
         alias = fields.get("alias", {})
         columns = _renamed(columns, alias.get("colnames", []))

@@ -16,16 +16,17 @@ from proxy.names.rewrite.reg_typing import RegTyping, builtin, cast_type
 from proxy.naming import CATALOG_SCHEMA
 
 _PRINTED, _READ = range(2)
+_NO_NAME = [{"String": {"sval": ""}}]
 
 
 class RegValues:
     def __init__(self, draft: Draft, statement: Node) -> None:
         self._draft = draft
-        self._typing = RegTyping(draft.source.text, statement)
+        self._typing = RegTyping(draft.source.text, statement, only_roles=not draft.names.shared)
         self._expressions = Expressions(draft.source)
         self._targets: list[Node] = []
         self._wrapped: set[int] = set()
-        self._prints = draft.names.shared and not draft.dynamic
+        self._prints = not draft.dynamic
 
     def cast(self, cast: Node) -> None:
         name = builtin(cast["typeName"]["names"])
@@ -72,7 +73,7 @@ class RegValues:
                     self._print_if_reg(operator[side])
 
     def variable(self, column: Node) -> None:
-        if self._prints and strings(column["fields"]) == ["tg_table_schema"]:
+        if self._prints and self._draft.names.shared and strings(column["fields"]) == ["tg_table_schema"]:
             node = {"ColumnRef": column}
             self._wrap(node, self._expressions.extent(node), f"{CATALOG_SCHEMA}.client_schema(", ")", _PRINTED)
 
@@ -90,7 +91,7 @@ class RegValues:
         targets = [target for target in self._targets if id(target) in outermost]
         if self._prints and self._draft.language is None:
             catalogs = self._draft.names.builtins.relations
-            reads_catalog = any(relation["relname"] in catalogs for relation in relations)
+            reads_catalog = self._draft.names.shared and any(relation["relname"] in catalogs for relation in relations)
             printed = RegResults(self._draft, self._typing, self._print).print(arms, reads_catalog)
             targets += (target for target in printed if "name" not in target)
         if self._wrapped and not self._draft.expression:
@@ -104,7 +105,14 @@ class RegValues:
             return False
         if "A_Const" in node or self._typing.is_reg(node) or cast_type(node) in ("oid", "int4", "int8"):
             return False
-        return self._draft.names.shared or reg_type == "regrole"
+        if self._draft.names.shared or reg_type == "regrole":
+            return True
+        # Here only the database has another name upstream, and it comes in a name that the statement puts together.
+        joined = (
+            "A_Expr" in node
+            or builtin(node.get("FuncCall", {}).get("funcname", _NO_NAME)) in grammar.PRINTING_FUNCTIONS
+        )
+        return joined and reg_type != "regnamespace"
 
     def _read_literal(self, reg_type: str, constant: Node, array: bool = False) -> None:
         translate = upstream_array if array else upstream_literal
@@ -126,7 +134,7 @@ class RegValues:
         self._wrap(node, extent, f"{CATALOG_SCHEMA}.{grammar.REG_TYPES[reg_type]}(", ")", _READ)
 
     def _print_if_reg(self, node: Node) -> None:
-        if not self._draft.dynamic and self._typing.is_reg(node) and (self._prints or cast_type(node) == "regrole"):
+        if self._prints and self._typing.is_reg(node):
             self._print(node)
 
     def _print(self, node: Node) -> None:

@@ -23,7 +23,7 @@ def rewrite_statement(draft: Draft, statement: Node) -> None:
 class _Pass:
     def __init__(self, draft: Draft, statement: Node) -> None:
         self._draft = draft
-        self._qualified = QualifiedNames(draft)
+        self._qualified = QualifiedNames(draft, statement)
         self._reg = RegValues(draft, statement)
         self._relations: list[Node] = []
         self._columns: list[Node] = []

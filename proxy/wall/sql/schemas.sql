@@ -1,4 +1,16 @@
--- Schemas. No tenant may create one in PostgreSQL, so the session calls the two functions at the end of this file.
+-- Schemas. The session calls the two functions at the end of this file. Only in a database of the account's own does
+-- PostgreSQL let a tenant create one, as dynamic SQL must.
+
+CREATE FUNCTION rolegate_wall.catalog_role(database_id bigint) RETURNS name
+LANGUAGE sql IMMUTABLE RETURN (rolegate_wall.prefix() || '_c' || database_id)::name;
+
+-- The database that has this upstream one to itself: it is dedicated, or adopted whole and by no other account.
+CREATE FUNCTION rolegate_wall.own_database() RETURNS rolegate.database LANGUAGE sql STABLE AS $$
+    SELECT * FROM rolegate.database d
+    WHERE upstream = current_database() AND NOT translated
+      AND EXISTS (SELECT FROM rolegate.principal WHERE upstream = rolegate_wall.catalog_role(d.id))
+      AND NOT EXISTS (SELECT FROM rolegate.database WHERE upstream = d.upstream AND NOT translated AND id <> d.id)
+$$;
 
 -- As proxy.naming.upstream_schema.
 CREATE FUNCTION rolegate_wall.upstream_schema(d rolegate.database, schema text) RETURNS name
@@ -36,13 +48,35 @@ BEGIN
     PERFORM rolegate_wall.record_schema(d, schema, owner);
 END $$;
 
+-- A tenant's own CREATE SCHEMA ends as create_schema would.
+CREATE FUNCTION rolegate_wall.accept_schema(actor name, namespace oid, schema name) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    d rolegate.database := rolegate_wall.session_database();
+    maker pg_catalog.record := rolegate_wall.creator(actor);
+BEGIN
+    PERFORM rolegate_wall.check_isolation();
+    IF rolegate_wall.is_old_owner(actor) THEN
+        PERFORM rolegate_wall.refuse('code that runs as an adopted object''s owner can''t make a schema');
+    ELSIF NOT rolegate_wall.holds(maker.subject, d.id, '{CREATE SCHEMA}') THEN
+        PERFORM rolegate_wall.refuse(format('role "%s" lacks CREATE SCHEMA on database %s', maker.name, d.name));
+    ELSIF rolegate_wall.owner_of('pg_namespace'::regclass, namespace) <> actor THEN
+        PERFORM rolegate_wall.refuse('dynamic SQL can''t give a schema another owner', 'Send it as a statement of its own.');
+    END IF;
+    PERFORM rolegate_wall.check_schema_name(d, schema, true);
+    PERFORM rolegate_wall.record_schema(d, schema, maker.id);
+    PERFORM rolegate_wall.act(d.account_id, rolegate_wall.taking_schema(d, schema));
+    PERFORM rolegate_wall.let_build(maker.id, d);
+END $$;
+
 -- After a command on a schema. `previous` is its name before the command. Returns what is left to a direct connection.
 CREATE FUNCTION rolegate_wall.settle_schema(actor name, namespace oid, previous name) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     d rolegate.database;
     schema pg_catalog.name := (SELECT nspname FROM pg_namespace WHERE oid = namespace);
 BEGIN
-    IF rolegate_wall.is_bound(actor) THEN
+    IF rolegate_wall.is_bound(actor) AND previous IS NULL THEN
+        PERFORM rolegate_wall.accept_schema(actor, namespace, schema);
+    ELSIF rolegate_wall.is_bound(actor) THEN
         IF NOT EXISTS (
             SELECT FROM rolegate.schema s WHERE s.upstream = schema AND NOT s.read_only
             AND rolegate_wall.has_rights_of(actor, rolegate_wall.owner_role(s.owner_id, s.database_id)))
@@ -78,14 +112,16 @@ BEGIN
     RETURN d;
 END $$;
 
-CREATE FUNCTION rolegate_wall.check_schema_name(d rolegate.database, schema text) RETURNS void LANGUAGE plpgsql STABLE AS $$
+CREATE FUNCTION rolegate_wall.check_schema_name(d rolegate.database, schema text, made boolean DEFAULT false)
+RETURNS void LANGUAGE plpgsql STABLE AS $$
 BEGIN
     IF schema IS NULL OR schema = '' OR octet_length(schema) > 63 THEN
         RAISE invalid_name USING MESSAGE = 'a schema''s name has 1 to 63 bytes';
     ELSIF schema ~ '^(pg_|rolegate(_|$)|rg:)' THEN
         RAISE reserved_name USING MESSAGE = format('unacceptable schema name "%s"', schema),
             DETAIL = 'Names that start with "pg_", "rolegate_" or "rg:", and "rolegate", are reserved.';
-    ELSIF d.adopted AND rolegate_wall.namespace(schema::name) IS NULL AND rolegate_wall.is_on_others_path(d, schema::name) THEN
+    ELSIF d.adopted AND (made OR rolegate_wall.namespace(schema::name) IS NULL)
+          AND rolegate_wall.is_on_others_path(d, schema::name) THEN
         RAISE reserved_name USING MESSAGE = format('unacceptable schema name "%s"', schema),
             DETAIL = 'It would be on the search path of others who connect to the upstream database.';
     END IF;

@@ -15,6 +15,12 @@ LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET j
       AND d.dbid IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
       AND (d.dbid <> 0 OR to_regclass('rolegate.installation') IS NOT NULL)
       AND coalesce(o.schema, '') !~ '^pg_temp'
+      -- rolegate_catalog.native_drift compares these.
+      AND NOT EXISTS (
+          SELECT FROM rolegate.database db WHERE db.id = p.database_id AND NOT db.translated AND CASE p.kind
+              WHEN 'catalog' THEN db.upstream = current_database() AND d.objid < 16384 AND d.objsubid = 0
+                  AND d.classid IN ('pg_class'::regclass, 'pg_proc'::regclass)
+              WHEN 'schema_owner' THEN d.classid = 'pg_database'::regclass AND quote_ident(db.upstream) = o.identity END)
       AND NOT EXISTS (
           SELECT FROM rolegate.database db LEFT JOIN rolegate.schema s ON s.database_id = db.id
           WHERE db.account_id = p.account_id AND CASE d.classid
@@ -59,7 +65,7 @@ CREATE FUNCTION rolegate_wall.stray_roles() RETURNS TABLE (problem text, repair 
 LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     SELECT format('role %s belongs to no account', r.rolname), format('DROP ROLE %I', r.rolname)
     FROM pg_roles r
-    WHERE r.rolname ~ ('^' || rolegate_wall.prefix() || '_[abdknoru][0-9]')
+    WHERE r.rolname ~ ('^' || rolegate_wall.prefix() || '_[abcdknoru][0-9]')
       AND NOT EXISTS (SELECT FROM rolegate.principal WHERE upstream = r.rolname)
     UNION ALL
     SELECT format('role %s has the wrong attributes', rolname),

@@ -43,8 +43,13 @@ LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp A
 BEGIN
     IF NOT rolegate_wall.is_bound(actor) THEN
         RETURN;
+    ELSIF tag IN ('GRANT', 'REVOKE', 'CREATE SCHEMA') AND NOT rolegate_wall.is_service(actor)
+          AND (rolegate_wall.own_database()).id IS NOT NULL THEN
+        NULL;  -- What they did is checked afterwards.
     ELSIF tag IN ('GRANT', 'REVOKE', 'CREATE SCHEMA', 'ALTER SCHEMA', 'CREATE EXTENSION', 'DROP EXTENSION') THEN
-        PERFORM rolegate_wall.refuse(tag || ' can''t be run from procedural code', 'Send it as a statement of its own.');
+        PERFORM rolegate_wall.refuse(tag || ' can''t be run from procedural code', 'Send it as a statement of its own.'
+            || CASE WHEN tag IN ('GRANT', 'REVOKE', 'CREATE SCHEMA')
+                    THEN ' In a DEDICATED database, code may create schemas and grant on its temporary tables.' ELSE '' END);
     ELSIF NOT rolegate_wall.is_tenant_command(tag) OR rolegate_wall.is_service(actor) THEN
         PERFORM rolegate_wall.refuse(tag || ' is not available to accounts');
     ELSIF tag NOT LIKE 'DROP %' THEN
@@ -285,6 +290,37 @@ BEGIN
     WHERE c.objid IS NOT NULL AND NOT c.in_extension;
 END $$;
 
+-- The relations' and columns' rows that are no older than this transaction.
+CREATE VIEW rolegate_wall.recent_acl (catalog, place, writer, relation, acl) AS
+SELECT tableoid, ctid, xmin, oid, relacl FROM pg_class WHERE age(xmin) <= 0
+UNION ALL
+SELECT tableoid, ctid, xmin, attrelid, attacl FROM pg_attribute WHERE age(xmin) <= 0;
+
+-- PostgreSQL doesn't say which objects a GRANT or REVOKE named. They are those whose rows it wrote: `before` has the
+-- rows that were there already. A row that is visible while its transaction is in progress is this transaction's.
+CREATE FUNCTION rolegate_wall.check_grant(tag text, before text[]) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    account bigint := (rolegate_wall.own_database()).account_id;
+    ours bigint := pg_current_xact_id()::text;
+BEGIN
+    IF tag = 'CREATE SCHEMA'
+       OR EXISTS (SELECT FROM pg_event_trigger_ddl_commands() WHERE object_type NOT IN ('TABLE', 'SEQUENCE'))
+       OR EXISTS (
+           WITH written AS MATERIALIZED (
+               SELECT *, (writer::text::bigint - ours) & 4294967295 AS later FROM rolegate_wall.recent_acl
+               WHERE concat(catalog, place) NOT IN (SELECT unnest(before)))
+           SELECT FROM written
+           WHERE CASE WHEN later < 2147483648 THEN pg_xact_status((ours + later)::text::xid8) = 'in progress' END
+             AND (NOT EXISTS (SELECT FROM pg_class WHERE oid = relation AND relnamespace = pg_my_temp_schema())
+                  OR EXISTS (SELECT FROM aclexplode(acl)
+                             WHERE grantee <> 0 AND NOT rolegate_wall.stewards_for(account, pg_get_userbyid(grantee)))))
+    THEN
+        PERFORM rolegate_wall.refuse(
+            'GRANT and REVOKE can''t be run from procedural code, except on its temporary tables and within the account',
+            'Send it as a statement of its own.');
+    END IF;
+END $$;
+
 -- The wall's own DDL. Tenants can set the marker too, but they can't be a superuser or the runner.
 CREATE FUNCTION rolegate_wall.is_own_ddl(actor name) RETURNS boolean LANGUAGE sql STABLE
 RETURN rolegate_wall.is_steward(actor)
@@ -305,8 +341,12 @@ BEGIN
     IF rolegate_wall.is_own_ddl(actor) THEN
         RETURN;
     END IF;
+    IF EXISTS (SELECT FROM pg_event_trigger_ddl_commands() WHERE command_tag IN ('GRANT', 'REVOKE'))
+       AND rolegate_wall.is_bound(actor) THEN
+        PERFORM rolegate_wall.check_grant(tg_tag, ARRAY(SELECT concat(catalog, place) FROM rolegate_wall.recent_acl));
+    END IF;
     PERFORM set_config('rolegate.wall', 'on', true);  -- For on_commit.
-    FOR t IN SELECT * FROM rolegate_wall.touched() LOOP
+    FOR t IN SELECT * FROM rolegate_wall.touched() ORDER BY class <> 'pg_namespace'::regclass LOOP
         others := others || CASE WHEN t.class = 'pg_namespace'::regclass
             THEN rolegate_wall.settle_schema(actor, t.object, (SELECT nspname FROM pg_namespace WHERE oid = t.object))
             ELSE rolegate_wall.settle(actor, tg_tag, t.class, t.object, rolegate_wall.owner_of(t.class, t.object)) END;

@@ -46,13 +46,22 @@ def marked_neighbour(gate):
 
 @pytest.fixture(scope="session")
 def mirror(gate, cluster, marked_neighbour):
+    yield from mirrored(gate, cluster, "SHARED")
+
+
+@pytest.fixture(scope="session")
+def own_mirror(gate, cluster, marked_neighbour):
+    yield from mirrored(gate, cluster, "DEDICATED")
+
+
+def mirrored(gate, cluster, placement):
     name = f"app_{secrets.token_hex(4)}"
     with cluster.connect() as server, Tenant(gate) as tenant:
         server.execute(f"CREATE ROLE {name} LOGIN PASSWORD '{PASSWORD}'")
         server.execute(f"CREATE DATABASE {name} OWNER {name}")
         tenant.user("developer", name)
         tenant.admin.execute(f"GRANT CREATE DATABASE ON ACCOUNT * TO {name}")
-        tenant.connect("developer").execute(f"CREATE DATABASE {name}")
+        tenant.connect("developer").execute(f"CREATE DATABASE {name} {placement}")
         mirror = Mirror(tenant, tenant.dsn("developer", database=name), cluster.dsn_for(name, name, PASSWORD))
         for dsn in mirror.proxied, mirror.plain:
             with psycopg.connect(dsn, autocommit=True) as connection:

@@ -12,6 +12,7 @@ from tests.support.tenant import PASSWORD, Tenant
 
 TABLES = 300
 RUNS = 5
+DEDICATED = "CREATE DATABASE own DEDICATED"
 TABLE = """CREATE TABLE t{} (
     id serial PRIMARY KEY, name text NOT NULL UNIQUE, at timestamptz DEFAULT now(), parent int REFERENCES t{})"""
 FOREIGN_KEYS = """
@@ -41,8 +42,10 @@ def seconds(action) -> float:
 
 
 def report(name: str, rounds: list[list[float]]) -> None:
-    direct, proxied = map(median, zip(*rounds, strict=True))
-    print(f"{name:24}{direct * 1000:8.1f} ms direct{proxied * 1000:8.1f} ms proxied{proxied / direct:6.1f}x")
+    direct, *proxied = map(median, zip(*rounds, strict=True))
+    placed = zip(("shared", "dedicated"), proxied, strict=True)
+    figures = "".join(f"{taken * 1000:9.1f} ms {place}{taken / direct:5.1f}x" for place, taken in placed)
+    print(f"{name:24}{direct * 1000:8.1f} ms direct{figures}", flush=True)
 
 
 def main() -> None:
@@ -50,12 +53,15 @@ def main() -> None:
         with cluster.connect() as server:
             server.execute(f"CREATE ROLE app LOGIN PASSWORD '{PASSWORD}'")
             server.execute("CREATE DATABASE shop OWNER app")
-        sides = cluster.dsn_for("shop", "app", PASSWORD), tenant.dsn()
+        print(f"CREATE DATABASE ... DEDICATED: {seconds(partial(tenant.admin.execute, DEDICATED)):.1f} s")
+        sides = cluster.dsn_for("shop", "app", PASSWORD), tenant.dsn(), tenant.dsn(database="own")
         with psycopg.connect(sides[0], autocommit=True) as direct:
             tables = [TABLE.format(number, max(number - 1, 0)) for number in range(TABLES)]
-            both = direct, tenant.admin
-            report("CREATE TABLE", [[seconds(partial(side.execute, table)) for side in both] for table in tables])
-        for connection in cluster.connect("shop"), gate.upstream():
+            each = direct, tenant.admin, tenant.connect(database="own")
+            report("CREATE TABLE", [[seconds(partial(side.execute, table)) for side in each] for table in tables])
+        with gate.upstream() as home:
+            (own,) = home.execute("SELECT upstream FROM rolegate.database WHERE name = 'own'").fetchone()
+        for connection in cluster.connect("shop"), gate.upstream(), gate.upstream(own):
             with connection:
                 connection.execute("ANALYZE")
 

@@ -50,6 +50,14 @@ PSQL_COMMANDS = [
 ]
 
 
+in_each_placement = pytest.mark.parametrize("placed", ["mirror", "own_mirror"], indirect=True)
+
+
+@pytest.fixture
+def placed(request):
+    return request.getfixturevalue(request.param)
+
+
 def psql(cluster, dsn, *arguments):
     done = run(cluster.bin("psql"), "-X", "-v", "ON_ERROR_STOP=1", "-d", dsn, *arguments)
     assert (done.returncode, done.stderr) == (0, "")
@@ -63,6 +71,12 @@ def test_psql_describes_as_it_does_on_plain_postgresql(cluster, mirror, command)
     assert "(0 rows)" not in expected
     # The one difference: upstream it is the user who logs in, and a role can't.
     assert psql(cluster, mirror.proxied, "-A", "-c", command).replace("Cannot login", "") == expected
+
+
+def test_psql_describes_a_dedicated_database_alike(cluster, own_mirror):
+    commands = [word for command in PSQL_COMMANDS if ":DBNAME" not in command for word in ("-c", command)]
+    expected = psql(cluster, own_mirror.plain, "-A", *commands)
+    assert psql(cluster, own_mirror.proxied, "-A", *commands).replace("Cannot login", "") == expected
 
 
 def test_psql_lists_the_accounts_own_databases_and_roles(cluster, tenant, marked_neighbour):
@@ -125,13 +139,14 @@ def test_tab_completes_the_accounts_own_databases_and_roles(cluster, tenant, mar
 
 
 @pytest.mark.parametrize("options", [[], ["--quote-all-identifiers", "--clean"]], ids=["plain", "quoted"])
-def test_pg_dump_writes_the_same_text(cluster, mirror, options):
+@in_each_placement
+def test_pg_dump_writes_the_same_text(cluster, placed, options):
     def dump(dsn):
         done = run(cluster.bin("pg_dump"), "-d", dsn, *options)
         assert (done.returncode, done.stderr) == (0, "")
         return [line for line in done.stdout.splitlines() if not re.match(r"\\(un)?restrict ", line)]
 
-    assert dump(mirror.proxied) == dump(mirror.plain)
+    assert dump(placed.proxied) == dump(placed.plain)
 
 
 def views_of(mirror, schema):
@@ -140,11 +155,12 @@ def views_of(mirror, schema):
     return [name for (name,) in mirror.rows(query)[1]]
 
 
-def test_information_schema_has_the_same_rows_about_the_tenants_objects(mirror):
+@in_each_placement
+def test_information_schema_has_the_same_rows_about_the_tenants_objects(placed):
     # A new function isn't executable by PUBLIC here, so the views of routines' grants have fewer rows.
-    for view in set(views_of(mirror, "information_schema")) - {"routine_privileges", "role_routine_grants"}:
+    for view in set(views_of(placed, "information_schema")) - {"routine_privileges", "role_routine_grants"}:
         without_oids = r"regexp_replace(t::text, '\d{4,}', 'N', 'g')"
-        proxied, plain = mirror.rows(
+        proxied, plain = placed.rows(
             f"SELECT {without_oids} FROM information_schema.{view} t WHERE t::text ~* 'zz' ORDER BY 1"
         )
         assert proxied == plain, view
@@ -195,7 +211,8 @@ def test_information_schema_has_the_same_rows_about_the_tenants_objects(mirror):
             (SELECT setting FROM pg_settings WHERE name = 'search_path')""",
     ],
 )
-def test_a_catalog_query_has_the_same_answer(mirror, query):
-    proxied, plain = mirror.rows(query)
+@in_each_placement
+def test_a_catalog_query_has_the_same_answer(placed, query):
+    proxied, plain = placed.rows(query)
     assert plain
     assert proxied == plain

@@ -1,0 +1,130 @@
+"""PostgreSQL's own catalog, for the roles with SHOW TABLES in a database of the account's own.
+
+Those roles may read the originals, so dynamic SQL and extensions' code work. Their own queries go to the views of
+rolegate_native, which leave out Rolegate's objects and give roles their client names. These views guard nothing: they
+read with their caller's rights, and the planner sees through them.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from proxy.catalog import functions, views
+from proxy.catalog.relations import RULES, UNREADABLE, Filtered
+from proxy.catalog.views import Original
+from proxy.naming import NATIVE_SCHEMA
+
+TABLES = frozenset(
+    f"pg_{name}"
+    for name in """
+    aggregate am amop amproc attrdef attribute cast class collation constraint conversion depend description enum
+    extension foreign_table index inherits language namespace opclass operator opfamily partitioned_table policy proc
+    range rewrite sequence statistic_ext transform trigger ts_config ts_config_map ts_dict ts_parser ts_template type
+    """.split()  # noqa: SIM905
+)
+
+VIEWS = (
+    *("pg_tables", "pg_views", "pg_matviews", "pg_indexes", "pg_sequences", "pg_rules", "pg_policies"),
+    *("pg_stat_user_functions", "pg_stat_xact_user_functions"),
+    *(
+        counters.format(whose)
+        for whose in ("all", "user", "sys")
+        for counters in (
+            *("pg_stat_{}_tables", "pg_stat_xact_{}_tables", "pg_stat_{}_indexes"),
+            *("pg_statio_{}_tables", "pg_statio_{}_indexes", "pg_statio_{}_sequences"),
+        )
+    ),
+)
+"""One that reads another comes after it."""
+
+_OTHER_OPEN_VIEWS = (
+    *("pg_stats", "pg_stats_ext", "pg_stats_ext_exprs", "pg_publication_tables", "pg_user_mappings"),
+    *("pg_available_extensions", "pg_available_extension_versions"),
+)
+
+_SERVER_WIDE_FUNCTIONS = frozenset(
+    {
+        *("pg_describe_object", "pg_tablespace_location", "pg_notify", "pg_has_role"),
+        *("has_database_privilege", "has_tablespace_privilege", "has_parameter_privilege"),
+    }
+)
+_GUARDED = {name: rule for name, rule in functions.RULES.items() if name not in _SERVER_WIDE_FUNCTIONS}
+
+FUNCTIONS = frozenset(
+    {
+        *("format_type", "oidvectortypes", "obj_description", "col_description"),
+        *(name for name, rule in _GUARDED.items() if isinstance(rule, functions.Guarded) and not rule.uses_path),
+    }
+)
+"""Their answers hold nothing to translate, so the originals are called."""
+
+_OPEN_FUNCTIONS = FUNCTIONS | {
+    *("pg_get_userbyid", "pg_get_serial_sequence", "pg_available_extensions", "pg_available_extension_versions"),
+    *(name for name, rule in _GUARDED.items() if isinstance(rule, functions.Guarded | functions.PrivilegeTest)),
+}
+
+_FOREIGN_DATA = re.compile(r"_pg_.*|foreign_.*|user_mapping.*|column_options")
+_CALL = re.compile(rf"(?<![\w.])({'|'.join(sorted(FUNCTIONS))})\(")
+_FILTERED_NAMESPACE = "(SELECT n.{} FROM rolegate_catalog.pg_namespace n WHERE n.oid = t.oid)"
+_COLUMNS = {
+    "nspname": "{}",
+    "nspowner": f"coalesce({_FILTERED_NAMESPACE.format('nspowner')}, 10)",
+    "nspacl": _FILTERED_NAMESPACE.format("nspacl"),
+}
+_STAGED = "ARRAY(SELECT oid FROM pg_catalog.pg_extension WHERE extnamespace = to_regnamespace('rolegate_extensions'))"
+
+
+def has_view(schema: str, name: str) -> bool:
+    """For a relation of pg_catalog or information_schema. The others stay filtered."""
+    return name in TABLES or name in VIEWS if schema == "pg_catalog" else not _FOREIGN_DATA.fullmatch(name)
+
+
+def constants() -> str:
+    lists = {"unreadable": UNREADABLE, "open_views": (*VIEWS, *_OTHER_OPEN_VIEWS), "open_functions": _OPEN_FUNCTIONS}
+    return ";".join(
+        f"CREATE OR REPLACE FUNCTION rolegate_catalog.{name}() RETURNS name[] LANGUAGE sql IMMUTABLE"
+        f" RETURN '{{{','.join(sorted(names))}}}'::name[]"
+        for name, names in lists.items()
+    )
+
+
+def native_views(catalog: Mapping[str, Original], information: Mapping[str, Original]) -> Iterator[str]:
+    """The filtered views must be there: these take what is server-wide from them."""
+    yield f"CREATE SCHEMA IF NOT EXISTS {NATIVE_SCHEMA}; GRANT USAGE ON SCHEMA {NATIVE_SCHEMA} TO PUBLIC"
+    yield from (_view(name, _of_table(catalog[name])) for name in sorted(TABLES))
+    yield f"SET LOCAL search_path = {NATIVE_SCHEMA}, rolegate_catalog, pg_catalog"
+    yield from (_view(name, _as_caller(views.rebound(catalog[name]))) for name in VIEWS)
+    wanted = {name: view for name, view in information.items() if has_view("information_schema", name)}
+    ours = re.compile(rf"\binformation_schema\.({'|'.join(wanted)})\b")
+    for name, text in views.information_queries(wanted):
+        yield _view(name, ours.sub(rf"{NATIVE_SCHEMA}.\1", _as_caller(text)))
+    yield "SET LOCAL search_path = pg_catalog"
+    yield f"GRANT SELECT ON ALL TABLES IN SCHEMA {NATIVE_SCHEMA} TO PUBLIC"
+
+
+def _as_caller(query: str) -> str:
+    return re.sub(r"(?<=[ (])pg_authid\b", "pg_roles", _CALL.sub(r"pg_catalog.\1(", query))
+
+
+def _view(name: str, query: str) -> str:
+    return f"CREATE OR REPLACE VIEW {NATIVE_SCHEMA}.{name} WITH (security_invoker) AS {query}"
+
+
+def _of_table(original: Original) -> str:
+    rule = RULES[original.name]
+    assert isinstance(rule, Filtered)
+    places = [column for column in original.columns if column.endswith("namespace")]
+    rule = replace(rule, columns={**rule.columns, **_COLUMNS, **dict.fromkeys(places, "{}")})
+    columns = ", ".join(
+        f'({views.shown(original, rule, column, f"t.{column}")})::{views.SHOWN_AS.get(type_, type_)} AS "{column}"'
+        for column, type_ in original.columns.items()
+    )
+    query = f"SELECT {columns} FROM pg_catalog.{original.name} t"
+    if original.name == "pg_depend":
+        hidden = f"t.deptype = 'e' AND t.refobjid = ANY ({_STAGED})"
+    elif places or original.name == "pg_namespace":
+        hidden = f"t.{[*places, 'oid'][0]} = ANY ((SELECT rolegate_catalog.own_schemas())::oid[])"
+    else:
+        return query
+    # Written so, the planner expects nearly all rows to pass.
+    return f"{query} WHERE CASE WHEN {hidden} THEN NULL ELSE true END IS NOT NULL"

@@ -1,0 +1,75 @@
+"""Which of a statement's references go to PostgreSQL's own catalog. See `proxy.catalog.native`."""
+
+from functools import cached_property
+
+from policy.sql.tree import Node, strings, unwrap, walk
+from proxy.catalog import native
+from proxy.names.rewrite.draft import Draft
+from proxy.names.rewrite.qualifiers import Use
+from proxy.naming import CATALOG_SCHEMA, INFORMATION_SCHEMA, NATIVE_SCHEMA
+
+_QUERIES = frozenset(
+    {"SelectStmt", "InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "CallStmt", "ExecuteStmt"}
+)
+_CARRIERS = frozenset({"ExplainStmt", "DeclareCursorStmt", "PrepareStmt", "CreateTableAsStmt"})
+_ORIGINAL_SCHEMAS = {CATALOG_SCHEMA: "pg_catalog", INFORMATION_SCHEMA: "information_schema"}
+_FILTERED_ONLY = frozenset({"tableoid", "xmin", "_pg_truetypid", "_pg_truetypmod"})
+"""The filtered views have these columns, and these functions take their rows."""
+
+
+class NativeCatalog:
+    def __init__(self, draft: Draft, statement: Node) -> None:
+        self._draft = draft
+        self._statement = statement
+
+    def schema(self, filtered: str, name: str, use: Use, location: int) -> str:
+        """The schema to write in place of `filtered`."""
+        original = _ORIGINAL_SCHEMAS.get(filtered)
+        if original is None or not self._draft.names.native or not self._applies:
+            return filtered
+        if use is Use.CALL:
+            return original if name in native.FUNCTIONS else filtered
+        if use is not Use.RELATION or not native.has_view(original, name):
+            return filtered
+        return original if name in native.TABLES and location in self._keyed else NATIVE_SCHEMA
+
+    @cached_property
+    def _applies(self) -> bool:
+        """What is stored may be used by any role, so it reads the filtered catalog."""
+        kind, fields = unwrap(self._statement)
+        while kind in _CARRIERS and fields.get("objtype") != "OBJECT_MATVIEW":
+            kind, fields = unwrap(fields["query"])
+        if self._draft.stored or kind not in _QUERIES:
+            return False
+        return not any(
+            strings(node["fields" if key == "ColumnRef" else "funcname"])[-1] in _FILTERED_ONLY
+            for key, node in walk(self._statement)
+            if key in ("ColumnRef", "FuncCall")
+        )
+
+    @cached_property
+    def _keyed(self) -> set[int]:
+        """Where the relations are whose `oid` must stand for other columns in GROUP BY. Only a table's key can."""
+        found = set()
+        for _, select in walk(self._statement):
+            if "groupClause" not in select:
+                continue
+            grouped = _columns(select["groupClause"])
+            used = _columns([select.get(clause, []) for clause in ("targetList", "havingClause", "sortClause")])
+            for key, table in walk(select.get("fromClause", [])):
+                if key == "RangeVar":
+                    alias = table.get("alias", {}).get("aliasname", table["relname"])
+                    keys = grouped.get(alias, set()) | grouped.get(None, set())
+                    if "oid" in keys and (used.get(alias, set()) | used.get(None, set())) - keys:
+                        found.add(table.get("location", 0))
+        return found
+
+
+def _columns(clause: list[Node]) -> dict[str | None, set[str]]:
+    """By their qualifier."""
+    found: dict[str | None, set[str]] = {}
+    for key, column in walk(clause):
+        if key == "ColumnRef":
+            *qualifiers, name = strings(column["fields"])
+            found.setdefault(qualifiers[-1] if qualifiers else None, set()).add(name)
+    return found
