@@ -69,6 +69,10 @@ BEGIN
         RETURN QUERY SELECT jsonb_build_object('type', 'TABLE', 'name', wanted)
         WHERE rolegate.describe_in_expression(target, wanted, kind <> 'column');
         RETURN;
+    ELSIF kind = 'children' THEN
+        RETURN QUERY SELECT jsonb_build_object('type', 'TABLE', 'name', '')
+        FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid WHERE inhparent = target AND NOT c.relispartition LIMIT 1;
+        RETURN;
     END IF;
     RETURN QUERY
     WITH named (class, object) AS (
@@ -125,7 +129,7 @@ BEGIN
         SELECT *, false FROM named
         UNION
         SELECT next.* FROM gone, LATERAL (
-            SELECT d.classid, d.objid, d.objsubid, d.deptype = 'n' FROM pg_depend d
+            SELECT d.classid, d.objid, d.objsubid, d.deptype = 'n' OR d.classid = 'pg_trigger'::regclass FROM pg_depend d
             WHERE d.refclassid = gone.class AND d.refobjid = gone.object AND gone.attribute IN (0, d.refobjsubid)
             UNION ALL
             -- What is an internal part of another takes that along, as a view's rule takes the view.

@@ -76,6 +76,9 @@ def borrowing(node: Node) -> Borrowing | None:
     # A key's action writes as the table's owner, for whoever can change the table that it refers to.
     if any(part.get(action, "a") not in "ar" for _, part in parts for action in ("fk_del_action", "fk_upd_action")):
         return None
+    # A key with a period has that table queried as this one's owner.
+    if any(part.get("fk_with_period") for _, part in parts):
+        return None
     # It would make a sequence in a schema that is not judged.
     if any(part.get("defname") == "sequence_name" and len(part["arg"]["List"]["items"]) > 1 for _, part in parts):
         return None
@@ -129,6 +132,8 @@ def _code_names(key: str, part: Node) -> list[Lookup]:
     names = [_code("operator", named(Space.OPERATOR, strings(name))) for name in operators]
     if key in _COMPARING:
         names += [_code("operator", Lookup(Space.OPERATOR, name)) for name in _COMPARISONS]
+    if key == "AlterTableCmd":
+        names.append(_code("children", Lookup(Space.MEMBER, "")))
     if part.get("subtype") == "AT_AlterColumnType":
         column = part["def"]["ColumnDef"]
         built_in = (

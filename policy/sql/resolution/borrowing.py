@@ -38,6 +38,8 @@ def _obstacle(ledger: Ledger, form: Borrowing | None, targets: set[int]) -> str 
 
 
 def _reason(found: CatalogObject) -> str:
+    if found.type is ObjectType.TABLE and not found.name:
+        return "it would reach the tables that inherit from it, which have columns of their own"
     if found.type is ObjectType.TABLE:
         return f"a check, a computed index or a sequence rests on column {found.name}"
     if found.type is ObjectType.TYPE:

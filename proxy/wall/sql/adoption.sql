@@ -107,8 +107,12 @@ BEGIN
         SELECT FROM pg_policy, regexp_matches(concat(polqual, polwithcheck), ' :relid ([1-9][0-9]*) ', 'g') AS named,
              rolegate_wall.schema_of('pg_class'::regclass, named[1]::oid) AS place
         WHERE pg_policy.oid IN (SELECT objid FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_policy'::regclass)
-          AND polrelid = relation AND place NOT IN ('rolegate_catalog', 'rolegate_information')
-          AND NOT EXISTS (SELECT FROM rolegate.schema WHERE upstream = place AND database_id = d.id))
+          AND polrelid = relation AND NOT CASE
+              WHEN place IN ('rolegate_catalog', 'rolegate_information') THEN has_table_privilege('public', named[1]::oid, 'SELECT')
+              ELSE NOT rolegate_wall.in_extension('pg_class'::regclass, named[1]::oid) AND EXISTS (
+                  SELECT FROM rolegate.schema, pg_class c
+                  WHERE upstream = place AND database_id = d.id AND c.oid = named[1]::oid
+                    AND NOT (read_only AND (c.relrowsecurity OR c.relkind NOT IN ('r', 'p', 'm')))) END)
     THEN
         PERFORM rolegate_wall.refuse('a policy can read only the account''s tables');
     END IF;
@@ -201,7 +205,7 @@ BEGIN
     ELSIF EXISTS (SELECT FROM pg_class WHERE oid = object AND relkind = 'f') THEN
         RETURN 'it is a foreign table';
     -- PostgreSQL records no dependency on its own catalogs, whose OIDs are below 10000.
-    ELSIF EXISTS (SELECT FROM pg_rewrite WHERE ev_class = object AND ev_action::text ~ ':relid [1-9][0-9]{0,3} ') THEN
+    ELSIF EXISTS (SELECT FROM pg_rewrite WHERE ev_class = object AND concat(ev_qual, ev_action) ~ ':relid [1-9][0-9]{0,3} ') THEN
         RETURN 'it reads the system catalog';
     ELSIF EXISTS (SELECT FROM rolegate_wall.uses(class, object) u JOIN pg_class c ON c.oid = u.used
                   WHERE u.used_class = class AND u.used <> object AND c.relforcerowsecurity) THEN

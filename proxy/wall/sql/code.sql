@@ -35,7 +35,7 @@ BEGIN
                -- A number can name a domain to check, or a table whose definition is then loaded.
                AND (p.provolatile = 'i' OR NOT p.proargtypes::oid[] && '{oid,regclass,regtype}'::regtype[]::oid[])
                -- Only PostgreSQL itself can call these.
-               OR 'internal'::regtype::oid = ANY (p.proargtypes)
+               OR 'internal'::regtype::oid = ANY (p.proargtypes) AND p.proname !~ '_recv$'
                OR p.proname IN (
                    'clock_timestamp', 'gen_random_bytes', 'gen_random_uuid', 'gen_salt', 'moddatetime', 'pg_backend_pid',
                    'pg_column_size', 'pg_current_xact_id', 'pg_size_pretty', 'pg_trigger_depth', 'pg_typeof', 'random',
@@ -134,8 +134,8 @@ BEGIN
         -- An index on a parent is built as each partition's owner, and a parent's foreign key writes to them as its own.
         OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = object)
         OR EXISTS (SELECT FROM pg_inherits WHERE inhparent = object)
-        -- Whoever can change the table that such a key refers to has this one written as its owner.
-        OR EXISTS (SELECT FROM pg_constraint WHERE conrelid = object AND ARRAY[confdeltype, confupdtype] && '{c,n,d}')
+        -- Whoever can change the table that a key refers to has queries run as this one's owner, on either table.
+        OR EXISTS (SELECT FROM pg_constraint WHERE conrelid = object AND contype = 'f')
         OR EXISTS (
             SELECT FROM rolegate_wall.reach(class, object, '{definition,query,write}') r
             WHERE rolegate_wall.is_elsewhere(r.class, r.object, runs_as_owner.object) OR CASE r.class

@@ -125,7 +125,9 @@ BEGIN
             -- So has DETACH CONCURRENTLY. To drop a constraint, PostgreSQL itself asks for its table's owner.
             CONTINUE WHEN gone.class = 'pg_constraint'::regclass;
         ELSE
-            CONTINUE WHEN s.database_id = ALL (named) AND named <> '{}' AND (controlled OR NOT gone.normal);
+            -- A constraint trigger goes by itself with the table that its FROM names, which need not be its own.
+            CONTINUE WHEN s.database_id = ALL (named) AND named <> '{}'
+                AND (controlled OR NOT gone.normal AND gone.object_type <> 'trigger');
         END IF;
         IF NOT rolegate_wall.may_drop(subject, gone.class, gone.object, gone.privilege, s) THEN
             PERFORM rolegate_wall.refuse(

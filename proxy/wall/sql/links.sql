@@ -39,6 +39,13 @@ END $$;
 CREATE FUNCTION rolegate_wall.may_write(role name, relation oid) RETURNS boolean LANGUAGE sql STABLE
 RETURN has_any_column_privilege(role, relation, 'INSERT, UPDATE') OR has_table_privilege(role, relation, 'DELETE');
 
+CREATE FUNCTION rolegate_wall.was_granted_more_than_reading(role oid, relation oid) RETURNS boolean LANGUAGE sql STABLE AS $$
+    SELECT EXISTS (
+        SELECT FROM (SELECT relacl FROM pg_class WHERE oid = relation
+                     UNION ALL SELECT attacl FROM pg_attribute WHERE attrelid = relation) AS lists (acl), aclexplode(acl)
+        WHERE grantee = role AND privilege_type <> 'SELECT')
+$$;
+
 -- Whether what a role owns or was granted in this database is known to give it nothing that the account lacks.
 CREATE FUNCTION rolegate_wall.is_harmless(held pg_shdepend, own name[]) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 DECLARE
@@ -53,7 +60,7 @@ BEGIN
     ELSIF held.objid < 16384 THEN
         -- The seal grants these by name to a role that can't inherit them.
         RETURN held.deptype = 'a' AND rolegate_wall.is_open_built_in(held.classid, held.objid, held.objsubid)
-            AND NOT (relation AND rolegate_wall.may_write(role, held.objid));
+            AND NOT (relation AND rolegate_wall.was_granted_more_than_reading(held.refobjid, held.objid));
     ELSIF rolegate_wall.is_own(held.classid, held.objid, own) THEN
         RETURN NOT relation OR held.deptype = 'o' OR NOT rolegate_wall.may_write(role, held.objid)
             OR NOT EXISTS (SELECT FROM rolegate_wall.exposed_by(held.objid, own));
@@ -63,7 +70,7 @@ BEGIN
         WHEN 'pg_proc'::regclass THEN has_function_privilege('public', held.objid, 'EXECUTE')
         WHEN 'pg_type'::regclass THEN has_type_privilege('public', held.objid, 'USAGE')
         WHEN 'pg_class'::regclass THEN has_table_privilege('public', held.objid, 'SELECT')
-            AND NOT rolegate_wall.may_write(role, held.objid) END AND held.deptype <> 'o', false);
+            AND NOT rolegate_wall.was_granted_more_than_reading(held.refobjid, held.objid) END AND held.deptype <> 'o', false);
 END $$;
 
 -- What pg_database_owner owns or was granted. pg_shdepend has no rows for a predefined role, so these stand for them.
@@ -145,6 +152,11 @@ LANGUAGE sql STABLE AS $$
     WITH RECURSIVE used AS MATERIALIZED (
         SELECT DISTINCT class, object, place = 'pg_inherits' AS inherited, used_class, used FROM rolegate_wall.reference
         WHERE used >= 16384 AND NOT (place = 'pg_trigger' AND runs = 'key')
+        UNION
+        -- What holds no code, such as a collation or a text search configuration, can be changed too.
+        SELECT whole.class, whole.object, false, d.refclassid, d.refobjid FROM pg_depend d, rolegate_wall.holder(d.classid, d.objid) whole
+        WHERE d.deptype = 'n' AND d.refobjid >= 16384
+          AND d.refclassid <> ALL ('{pg_class,pg_type,pg_proc,pg_operator,pg_opclass,pg_opfamily,pg_constraint,pg_namespace}'::regclass[])
     ), placed AS MATERIALIZED (
         SELECT used.*, rolegate_wall.schema_of(class, object) AS here, rolegate_wall.schema_of(used_class, used) AS there
         FROM used
@@ -178,6 +190,11 @@ LANGUAGE sql STABLE AS $$
             AND (used_class <> 'pg_type'::regclass OR rolegate_wall.takes_code(used_class, used))
         ELSE user_side <> 'outside' AND used_side IN ('own', 'other') END
     UNION
+    -- A statistics object has a schema and an owner of its own.
+    SELECT format('%s is on %s', pg_describe_object(s.tableoid, s.oid, 0), pg_describe_object('pg_class'::regclass, stxrelid, 0))
+    FROM pg_statistic_ext s
+    WHERE (rolegate_wall.schema_of(s.tableoid, s.oid) = ANY (own)) <> (rolegate_wall.schema_of('pg_class'::regclass, stxrelid) = ANY (own))
+    UNION
     -- PostgreSQL picks a family's members by type, for anyone's sort or ANALYZE, and records no dependency. So they must
     -- be for types that nothing outside may use.
     SELECT format('%s uses %s for type %s', pg_describe_object('pg_opfamily'::regclass, family, 0),
@@ -191,7 +208,7 @@ LANGUAGE sql STABLE AS $$
     -- PostgreSQL records no dependency on its own catalogs, and a view reads them with its owner's rights.
     SELECT format('%s shows the system catalog unfiltered', pg_describe_object(c.tableoid, c.oid, 0))
     FROM pg_rewrite w JOIN pg_class c ON c.oid = w.ev_class JOIN pg_namespace n ON n.oid = c.relnamespace,
-         regexp_matches(w.ev_action::text, ':relid ([0-9]+) ', 'g') AS named
+         regexp_matches(concat(w.ev_qual, w.ev_action), ':relid ([0-9]+) ', 'g') AS named
     WHERE others <> '{}' AND named[1]::oid BETWEEN 1 AND 16383
       AND (n.nspname = ANY (own || shared || others) OR (c.tableoid, c.oid) IN (SELECT used_class, used FROM chained))
       AND NOT starts_with(pg_get_userbyid(c.relowner), rolegate_wall.prefix() || '_')
@@ -323,9 +340,19 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     WHERE proleakproof AND lanname NOT IN ('c', 'internal') AND rolegate_wall.is_added(p.oid, rolegate_wall.schema_of(p.tableoid, p.oid))
 $$;
 
+-- With other values, PostgreSQL fires no event trigger, or lets anyone at any large object.
+CREATE FUNCTION rolegate_wall.safe_settings() RETURNS TABLE (name text, safe text[]) LANGUAGE sql IMMUTABLE AS $$
+    VALUES ('session_replication_role', '{origin,local}'::text[]), ('event_triggers', '{on,true}'), ('lo_compat_privileges', '{off,false}')
+$$;
+
 CREATE FUNCTION rolegate_wall.links(own name[], shared name[], others name[]) RETURNS SETOF text
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     SELECT rolegate_wall.crossings(own, shared, others)
+    UNION
+    SELECT format('the database has the setting %s', setting)
+    FROM pg_db_role_setting, unnest(setconfig) AS setting, rolegate_wall.safe_settings()
+    WHERE setrole = 0 AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
+      AND split_part(setting, '=', 1) = name AND lower(split_part(setting, '=', 2) COLLATE "C") <> ALL (safe)
     UNION
     SELECT format('%s can run code as its owner %I, who is NOINHERIT and has rights beyond the account''s',
                   pg_describe_object(class, object, 0), owner)

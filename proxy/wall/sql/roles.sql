@@ -103,9 +103,18 @@ END $$;
 
 -- A user can give their own login settings from inside DO. The proxy asks once for each new connection.
 CREATE OR REPLACE FUNCTION rolegate.login_altered() RETURNS boolean
-LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-    SELECT EXISTS (SELECT FROM pg_db_role_setting WHERE setrole = to_regrole(quote_ident(session_user)))
-$$;
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    unsafe pg_catalog.text := (SELECT min(name) FROM rolegate_wall.safe_settings() WHERE current_setting(name, true) <> ALL (safe));
+BEGIN
+    IF EXISTS (SELECT FROM pg_db_role_setting WHERE setrole = to_regrole(quote_ident(session_user))) THEN
+        RETURN true;
+    ELSIF unsafe IS NOT NULL THEN
+        RAISE object_not_in_prerequisite_state USING
+            MESSAGE = format('%s = %s turns off checks that the second wall needs', unsafe, current_setting(unsafe));
+    END IF;
+    RETURN false;
+END $$;
 
 -- Whether this database's encoding has a name that is given in UTF8. See proxy/wall/mirror.py.
 CREATE FUNCTION rolegate_wall.can_spell(name bytea) RETURNS boolean LANGUAGE plpgsql STABLE AS $$

@@ -195,6 +195,10 @@ BEGIN
         PERFORM rolegate_wall.refuse('an owner can''t be changed from procedural code',
                                      'Send ALTER ... OWNER TO as a statement of its own.');
     ELSIF schema ~ '^pg_temp(_[0-9]+)?$' THEN
+        -- What is temporary skips the checks and the lock below, so it may be no part of what is permanent.
+        IF bound AND (SELECT rolegate_wall.schema_of(h.class, h.object) !~ '^pg_temp' FROM rolegate_wall.holder(class, object) h) THEN
+            RAISE feature_not_supported USING MESSAGE = 'a permanent object can''t have a temporary part';
+        END IF;
         IF bound AND NOT old AND previous IS NULL AND NOT follows AND rolegate_wall.is_ours(session_user) THEN
             PERFORM rolegate_wall.settle_temporary(actor, class, object);
         END IF;

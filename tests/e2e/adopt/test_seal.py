@@ -24,6 +24,11 @@ LINKS = {
        CREATE TABLE south.events PARTITION OF common.events DEFAULT""": (
         "table south.events inherits from table common.events"
     ),
+    """CREATE TEXT SEARCH CONFIGURATION north.cfg (COPY = english);
+       CREATE TABLE south.found (a tsvector GENERATED ALWAYS AS (to_tsvector('north.cfg', 'x')) STORED)""": (
+        "table south.found uses text search configuration north.cfg"
+    ),
+    "CREATE STATISTICS north.s ON (id + 1) FROM south.orders": "statistics object north.s is on table south.orders",
     "CREATE DOMAIN north.d AS int; CREATE TABLE south.typed (a north.d)": "table south.typed uses type north.d",
     "CREATE FUNCTION north.strong() RETURNS int SECURITY DEFINER RETURN 1": "north.strong() is SECURITY DEFINER",
     "CREATE SCHEMA ops; CREATE VIEW ops.v AS TABLE north.orders; CREATE VIEW common.v AS TABLE ops.v": (
@@ -116,6 +121,40 @@ def test_adopt_refuses_links_and_names_each(legacy):
     printed = adopt(legacy, "north", status=1)
     assert [words for words in (LINKS | SUPERUSERS_LINKS).values() if words not in printed] == []
     assert legacy.state() == before
+
+
+@pytest.mark.parametrize("setting", ["session_replication_role=replica", "lo_compat_privileges=on"])
+def test_a_setting_that_turns_checks_off_stops_adoption_and_sessions(legacy, setting):
+    legacy.script("CREATE TABLE t ()")
+    legacy.script(f"ALTER DATABASE {legacy.name} SET {setting}", None)
+    assert f"the database has the setting {setting}" in legacy.run("adopt", status=1)
+    legacy.script(f"ALTER DATABASE {legacy.name} RESET ALL", None)
+    legacy.run("adopt")
+    legacy.script(f"ALTER DATABASE {legacy.name} SET {setting}", None)
+    with pytest.raises(psycopg.OperationalError):
+        legacy.proxied()
+    legacy.script(f"ALTER DATABASE {legacy.name} RESET ALL", None)
+    legacy.proxied().execute("TABLE t")
+
+
+def test_a_grant_beyond_reading_on_an_extensions_table_makes_an_owner_stronger(legacy):
+    legacy.script("CREATE FUNCTION api() RETURNS int SECURITY DEFINER RETURN 1")
+    packaged = "CREATE TABLE packaged (a int); ALTER EXTENSION plpgsql ADD TABLE packaged"
+    legacy.script(f"{packaged}; GRANT SELECT ON packaged TO PUBLIC, {{app}}", None)
+    assert "api() runs code as its owner" not in legacy.run("adopt", "--dry-run")
+    legacy.script("GRANT REFERENCES (a) ON packaged TO {app}", None)
+    assert "api() runs code as its owner" in legacy.run("adopt", "--dry-run")
+
+
+def test_a_policy_reads_nothing_that_an_old_views_owner_would_see_more_of(legacy, north):
+    legacy.script(
+        """CREATE TABLE common.people (); ALTER TABLE common.people ENABLE ROW LEVEL SECURITY;
+                     CREATE TABLE north.packaged (); ALTER EXTENSION plpgsql ADD TABLE north.packaged""",
+        None,
+    )
+    for relation in ("common.people", "north.packaged", "rolegate_catalog.pg_statistic"):
+        with refused_upstream("policy can read only"):
+            dynamic(north, f"CREATE POLICY p ON north.orders USING (EXISTS (TABLE {relation}))")
 
 
 def test_code_that_could_lend_a_stronger_roles_rights_takes_the_operators_consent(legacy):

@@ -46,7 +46,7 @@ def test_a_key_to_a_table_with_such_a_policy_borrows_nothing(tenant, maker, expr
     [
         "CHECK (rolegate_catalog.with_keys_loaded(1) > 0)",
         "CHECK (domain_in('1', 1, -1) IS NULL)",
-        "PRIMARY KEY REFERENCES gift ON UPDATE CASCADE",
+        "PRIMARY KEY REFERENCES gift",
     ],
 )
 def test_a_table_that_can_set_off_code_by_number_or_by_a_key_is_no_gift(maker, part):
@@ -77,6 +77,41 @@ def test_a_borrowed_identity_makes_no_sequence_in_a_schema_of_its_choice(tenant,
     tenant.admin.execute("CREATE TABLE t (a int NOT NULL)")
     with denied("control of the table"):
         maker.execute("ALTER TABLE t ALTER a ADD GENERATED ALWAYS AS IDENTITY (SEQUENCE NAME public.s)")
+
+
+def test_a_key_with_a_period_borrows_nothing(tenant, maker):
+    tenant.admin.execute("CREATE TABLE t (id int4range, during int4range); GRANT SELECT ON TABLE t TO makers")
+    maker.execute("CREATE TABLE mine (id int4range, during int4range)")
+    with denied("control of the table"):
+        maker.execute("ALTER TABLE t ADD FOREIGN KEY (id, PERIOD during) REFERENCES mine (id, PERIOD during)")
+
+
+def test_a_permanent_table_takes_no_temporary_statistics(maker):
+    """They would commit without waiting for a borrowed statement that has judged the table."""
+    maker.execute("CREATE TABLE mine (a int, b int)")
+    with refused_upstream("temporary", sqlstate="0A000"):
+        maker.execute("CREATE STATISTICS pg_temp.s ON a, b FROM mine")
+
+
+@pytest.mark.parametrize("action", ["ADD word text", "ADD CHECK (word::text::int > 0)"])
+def test_altering_a_parent_shows_no_column_of_a_child(tenant, maker, action):
+    tenant.admin.execute("CREATE TABLE word (); CREATE TABLE child (word text) INHERITS (word)")
+    tenant.admin.execute("GRANT SELECT ON TABLE word TO makers")
+    with denied("inherit from it"):
+        maker.execute(f"ALTER TABLE word {action}")
+
+
+def test_a_constraint_trigger_does_not_go_with_the_table_that_it_only_names(tenant, maker):
+    tenant.admin.execute("""
+        CREATE TABLE guarded (a int); CREATE TABLE other (a int); GRANT DROP TABLE ON DATABASE shop TO makers;
+        CREATE FUNCTION guard() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+        CREATE CONSTRAINT TRIGGER g AFTER INSERT ON guarded FROM other FOR EACH ROW EXECUTE FUNCTION guard()
+    """)
+    with denied("guarded"):
+        maker.execute("DROP TABLE other CASCADE")
+    with refused_upstream("dropping trigger"):
+        maker.execute("DROP TABLE other")
+    maker.execute("DROP TABLE guarded, other")
 
 
 def test_a_position_or_a_length_is_not_taken_for_a_type(tenant, maker):
