@@ -19,6 +19,7 @@ _RESUME = """
     UPDATE rolegate.account SET converged = least(converged, version - 1) WHERE document IS NOT NULL;
     DROP TABLE rolegate.upgrading
 """
+_ENTRUST = "SELECT rolegate_catalog.entrust_extension(key::name, value::bigint) FROM json_each_text($1)"
 
 
 async def rebuild(dsn: str, home: str) -> None:
@@ -53,9 +54,12 @@ async def _is_due(primary: Primary, home: str) -> bool:
 
 
 async def _put_together(site: Site, connection: Connection, database: str) -> None:
+    extensions = await connection.fetchval("SELECT extensions FROM rolegate.taken_apart")
     await connection.execute(script("put_together"))
     await site.install(connection, database)
     await connection.execute(script("old_views"))
+    if site.authority.delegated:  # A superuser's proxy does this when an account needs it, but the runner can't.
+        await connection.execute(_ENTRUST, extensions)
     if database == site.naming.home:  # From PostgreSQL 16 on, the runner needs a grant for each role that it manages.
         await delegate(connection, is_home=True)
     for dependent, column in await connection.fetch("SELECT * FROM pg_temp.lost_columns()"):

@@ -36,6 +36,13 @@ BEGIN
     FOR old IN SELECT * FROM pg_temp.imitations() WHERE NOT is_old LOOP
         EXECUTE format('ALTER VIEW %s RENAME TO %I', old.view, format('rg:%s:%s', before.major, old.name));
     END LOOP;
+    -- Only dynamic SQL can have tied an object to a function behind such a view. It must not stop the rebuilding.
+    FOR old IN
+        SELECT oid::regprocedure AS routine, proname FROM pg_proc
+        WHERE pronamespace::regnamespace::text ~ '^rolegate_(catalog|native)$' AND proname ~ '^_pg_' AND 't' = ANY (proargmodes)
+    LOOP
+        EXECUTE format('ALTER FUNCTION %s RENAME TO %I', old.routine, format('rg:%s:%s', before.major, old.proname));
+    END LOOP;
 END $$;
 
 DROP VIEW rolegate.taken_apart;

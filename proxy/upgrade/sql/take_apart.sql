@@ -24,8 +24,11 @@ BEGIN
     IF to_regrole(prefix || '_direct' || database) IS NOT NULL THEN
         EXECUTE format('ALTER ROLE %I RENAME TO %I', prefix || '_direct' || database, prefix || '_was_direct' || database);
     END IF;
-    EXECUTE format('CREATE VIEW rolegate.taken_apart (major, database) AS VALUES (%s, %s::oid)',
-                   current_setting('server_version_num')::integer / 10000, database);
+    -- Neither route keeps an extension's owner.
+    EXECUTE format('CREATE VIEW rolegate.taken_apart (major, database, extensions) AS VALUES (%s, %s::oid, %L::json)',
+        current_setting('server_version_num')::integer / 10000, database, (
+            SELECT json_object_agg(extname, substring(owner FROM '[0-9]+$'))
+            FROM pg_extension, pg_get_userbyid(extowner) AS owner WHERE rolegate_wall.is_steward(owner)));
 END $$;
 
 DROP SCHEMA rolegate_wall CASCADE;

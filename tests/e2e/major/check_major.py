@@ -11,6 +11,7 @@ import pytest
 from tests.e2e.adopt import legacy
 from tests.e2e.major.servers import by_dump, by_pg_upgrade, pg_upgrade, programs_of, successor
 from tests.e2e.major.shop import PLACEMENTS, Shop, fill, pre_upgrade
+from tests.e2e.privileges.managed import Managed
 from tests.support.cluster import Cluster
 from tests.support.gate import Gate, environment
 from tests.support.tenant import Tenant
@@ -47,6 +48,9 @@ def check_all(gate: Gate, shops: list[Shop]) -> None:
         with shop.connect(gate) as admin:
             assert admin.execute("TABLE folded").fetchone() == (True,)
             admin.execute("DROP EXTENSION citext CASCADE")
+    for shop in shops[1:]:
+        with shop.connect(gate) as admin:
+            admin.execute("DO $$ BEGIN EXECUTE 'SELECT FROM pg_' || 'class'; END $$")
     with Tenant(gate, dedicated=True) as newcomer:
         newcomer.admin.execute("CREATE TABLE t ()")
     # The application that still connects directly keeps the catalog, and what the account has written.
@@ -126,8 +130,20 @@ def test_an_abandoned_upgrade_serves_again_and_only_serve_ends_it(programs):
         assert pg_upgrade(old, new, "--check").returncode == 0
         with Gate(old, home=running.home) as again:
             eventually(running.ready, 30)
-            shops[0].check(running)
+            assert shops[0].ask(running) == shops[0].answers
             check_all(again, shops)
+
+
+def test_with_no_superuser_an_abandoned_upgrade_serves_again():
+    with Managed() as cluster, cluster.gate() as gate:
+        shop = fill(gate, "dedicated")
+        pre_upgrade(gate)
+        with pytest.raises(psycopg.OperationalError, match="lets nobody in"):
+            shop.connect(gate)
+        gate.stop()
+        gate.start()
+        assert shop.ask(gate) == shop.answers
+        assert gate.doctor() == []
 
 
 def test_a_proxy_that_outlives_the_upgrade_serves_nobody(programs):

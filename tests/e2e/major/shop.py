@@ -72,10 +72,13 @@ class Shop:
             return [admin.execute(query).fetchall() for query in QUERIES]
 
     def check(self, gate: Gate) -> None:
-        assert self.ask(gate) == self.answers
+        for query, before, after in zip(QUERIES, self.answers, self.ask(gate), strict=True):
+            assert before == after, (query, before, after)
         with ExitStack() as stack:
             admin, ann, bob = (stack.enter_context(self.connect(gate, user)) for user in ("admin", "ann", "bob"))
-            definitions = admin.execute("SELECT string_agg(definition, '') FROM pg_views WHERE schemaname = 'public'")
+            definitions = admin.execute(
+                "SELECT string_agg(definition, '') FROM pg_views WHERE schemaname = 'public' AND viewname <> 'v'"
+            )
             (text,) = definitions.fetchone()
             assert ("FROM pg_attribute" in text, "rg:" in text, "rolegate" in text) == (True, False, False), text
             admin.execute("REFRESH MATERIALIZED VIEW snapshot")

@@ -18,6 +18,12 @@ def test_pg_upgrade_works_after_pre_upgrade_and_nothing_is_served_meanwhile():
     ):
         shop = fill(gate, "shared")
         with shop.connect(gate) as session:
+            # What dynamic SQL ties to Rolegate's insides must not stop the others' upgrade.
+            session.execute(
+                "DO $$ BEGIN EXECUTE 'CREATE VIEW v AS SELECT * FROM rolegate'"
+                " || '_catalog._pg_stat_all_tables()'; END $$"
+            )
+            shop.answers = shop.ask(gate)
             assert "Prepared 1 database." in pre_upgrade(gate)
             with pytest.raises(psycopg.OperationalError):
                 session.execute("SELECT 1")

@@ -15,7 +15,12 @@ class Operator:
 
     def run(self, command: str, *options: str, may_refuse: bool = False) -> bool:
         gate = self.gate
-        where = ["--upstream", gate.dsn_of(command), "--home-database", gate.home]
+        where = [
+            "--upstream",
+            gate.superuser_dsn if command == "pre-upgrade" else gate.dsn_of(command),
+            "--home-database",
+            gate.home,
+        ]
         with self.watch.step(" ".join(["rolegate", command, *options])):
             # reset-root sets the password that root has already.
             done = run(*gate.command, command, *where, *options, env={"ROLEGATE_ROOT_PASSWORD": ROOT_PASSWORD})
@@ -38,6 +43,12 @@ class Operator:
     def restart(self) -> None:
         with self.watch.step("rolegate serve"):
             self.gate.stop()
+            self.gate.start()
+        self.run("pre-upgrade")
+        with self.watch.step("rolegate serve, after pre-upgrade"):
+            self.gate.stop()
+            if self.gate.as_runner:
+                self.gate.initialise()
             self.gate.start()
         with self.watch.step("rolegate serve --takeover"):
             earlier = self.gate.process
