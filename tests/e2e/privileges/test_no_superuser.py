@@ -116,3 +116,17 @@ def test_dynamic_sql_sees_the_servers_names_but_not_another_accounts_queries(sho
 def test_a_superuser_does_not_run_what_the_role_has_installed(gate, cluster):
     done = run(*ROLEGATE, "doctor", "--upstream", cluster.dsn, "--home-database", gate.home)
     assert (done.returncode, "connect as that role" in done.stderr) == (1, True)
+
+
+def test_all_of_the_filtered_catalog_can_be_read_but_for_the_statistics(shop):
+    looker = shop.user("looker", "lookers")
+    names = """SELECT table_schema || '.' || table_name FROM information_schema.tables
+               WHERE table_schema IN ('pg_catalog', 'information_schema')"""
+    relations, refused = [row[0] for row in looker.execute(names)], set()
+    for relation in relations:
+        try:
+            looker.execute(f"SELECT * FROM {relation} LIMIT 1")
+        except psycopg.errors.InsufficientPrivilege:
+            refused.add(relation)
+    assert len(relations) > 150
+    assert refused == {f"pg_catalog.pg_stats{ending}" for ending in ("", "_ext", "_ext_exprs")}
