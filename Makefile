@@ -9,7 +9,7 @@ BUILD_TOOLS := hatchling editables
 INSTALL_SELF := $(INSTALL) --no-build-isolation --editable
 JOBS ?= auto
 
-.PHONY: run demo test test-installation test-upgrade test-extensions tripwire compliance bench lint format dashboard pins
+.PHONY: run demo test test-installation test-upgrade test-extensions test-runner tripwire compliance bench lint format dashboard pins
 
 run: .venv/installed
 	@exec $(BIN)/rolegate serve $(ARGS)
@@ -31,6 +31,11 @@ test-upgrade: .venv/installed-dev
 # Needs Debian's postgresql-15-postgis-3 and postgresql-15-pgtap.
 test-extensions: .venv/installed-dev
 	$(BIN)/python -m pytest tests/e2e/catalog/check_extensions.py $(ARGS)
+
+# Too slow for `test`. Needs Debian's PostgreSQL with its server headers, and gcc.
+test-runner: .venv/installed-dev
+	ROLEGATE_TEST_RUNNER=1 $(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile tests/e2e $(ARGS)
+	$(BIN)/python -m pytest tests/e2e/privileges/check_runner.py tests/e2e/privileges/check_no_superuser.py $(ARGS)
 
 # Too slow for `test`. Needs Debian's PostgreSQL.
 tripwire: .venv/installed-dev
