@@ -22,13 +22,15 @@ def _obstacle(ledger: Ledger, form: Borrowing | None, targets: set[int]) -> str 
         return "it is in procedural code"
     if form is None:
         return "it is not of a form that is known to run no code"
+    relations = [each for _, lookup in form.places for each in ledger.find(lookup) if lookup.space is Space.RELATION]
+    only_indexes = bool(relations) and all(each.kind in ("i", "I") for each in relations)
     # Everything is asked before anything is looked at, so that one round trip answers it all.
     found = [
         ledger.catalog.find_any(lookup._replace(arguments=(*(lookup.arguments or ()), str(target))))
         for lookup in form.code
+        if not (only_indexes and lookup.arguments == ("children",))
         for target in sorted(targets)
     ]
-    relations = [each for _, lookup in form.places for each in ledger.find(lookup) if lookup.space is Space.RELATION]
     for relation in relations:
         if relation.database is not None or relation.schema_key is not None:
             table = relation.parent if relation.parent and relation.kind in ("i", "I") else relation

@@ -98,11 +98,13 @@ BEGIN
     TABLE reached;
 END $$;
 
--- The functions among those that may run tenant code, or use their caller's privileges.
+-- The functions among those that may run tenant code, or use their caller's privileges. Null stands for something
+-- temporary, which can be given code past the DDL lock.
 CREATE FUNCTION rolegate_wall.code_in(root_class oid, root oid, occasions text[]) RETURNS SETOF oid
 LANGUAGE sql STABLE AS $$
-    SELECT object FROM rolegate_wall.reach(root_class, root, occasions)
-    WHERE CASE WHEN class = 'pg_proc'::regclass THEN NOT rolegate_wall.is_inert(object) END
+    SELECT CASE WHEN class = 'pg_proc'::regclass THEN object END FROM rolegate_wall.reach(root_class, root, occasions)
+    WHERE CASE WHEN class = 'pg_proc'::regclass THEN NOT rolegate_wall.is_inert(object)
+               ELSE object >= 16384 AND rolegate_wall.schema_of(class, object) ~ '^pg_temp' END
 $$;
 
 -- Whether a tenant can put code into an object. An enum can be given only a cast, which takes ALL on its database.

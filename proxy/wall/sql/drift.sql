@@ -229,7 +229,7 @@ BEGIN
         UNION ALL
         SELECT format('%s is owned by %s, not by %s', pg_describe_object(class, object, 0), owner, rightful),
                CASE WHEN rolegate_wall.stewards_for(d.account_id, owner)
-                    THEN format('SELECT rolegate_wall.give(%s, %s, %L)', class, object, rightful)
+                    THEN format('SELECT rolegate_wall.give_rightfully(%s, %s, %L, %s)', class, object, owner, d.id)
                     ELSE rolegate_wall.giving(class, object, rightful) END
         FROM doubtful WHERE rightful <> owner;
     END LOOP;

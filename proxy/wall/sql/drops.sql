@@ -108,8 +108,10 @@ BEGIN
             AND (gone.class, gone.object) = (gone.classid, gone.objid);
         IF gone.schema IS NULL THEN
             -- A cast takes the ownership of one of its types. Anything else outside the schemas is the server's.
-            CONTINUE WHEN gone.object_type = 'cast' AND (gone.original OR controlled)
-                OR NOT (gone.original OR gone.normal);
+            CONTINUE WHEN NOT (gone.original OR gone.normal) OR gone.object_type = 'cast' AND (gone.original OR controlled AND EXISTS (
+                SELECT FROM pg_type t JOIN pg_namespace n ON n.oid = t.typnamespace JOIN rolegate.schema known ON known.upstream = n.nspname
+                WHERE (t.tableoid, t.oid) = (gone.class, gone.object)
+                  AND (known.database_id = ALL (named) OR rolegate_wall.may_drop(subject, gone.class, gone.object, 'ALL', known))));
             PERFORM rolegate_wall.refuse(format('this would also drop a %s', gone.object_type));
         END IF;
         SELECT known.* INTO s FROM rolegate.schema known JOIN rolegate.database d ON d.id = known.database_id
@@ -127,7 +129,8 @@ BEGIN
         ELSE
             -- A constraint trigger goes by itself with the table that its FROM names, which need not be its own.
             CONTINUE WHEN s.database_id = ALL (named) AND named <> '{}'
-                AND (controlled OR NOT gone.normal AND gone.object_type <> 'trigger');
+                AND (controlled OR NOT gone.normal AND NOT (gone.object_type = 'trigger' AND EXISTS (
+                    SELECT FROM pg_event_trigger_dropped_objects() WHERE classid = 'pg_class'::regclass AND objsubid = 0)));
         END IF;
         IF NOT rolegate_wall.may_drop(subject, gone.class, gone.object, gone.privilege, s) THEN
             PERFORM rolegate_wall.refuse(

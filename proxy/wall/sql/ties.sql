@@ -1,33 +1,22 @@
 -- Dependencies that a command may not make, because they would later get past the rules for drops or for code.
 
--- What an object can't outlast: the dependencies of itself, its columns and its inner parts, such as a view's query.
-CREATE FUNCTION rolegate_wall.supports(class oid, object oid) RETURNS TABLE (used_class oid, used oid)
+-- All whose CASCADE would take an object, however many columns, views and indexes lie between. The attribute -1
+-- stands for all columns.
+CREATE FUNCTION rolegate_wall.foundations(root_class oid, root oid) RETURNS TABLE (used_class oid, used oid)
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN QUERY
-    SELECT DISTINCT d.refclassid, d.refobjid
-    FROM (SELECT class, object
-          UNION ALL
-          SELECT i.classid, i.objid FROM pg_depend i WHERE (i.refclassid, i.refobjid, i.deptype) = (class, object, 'i')
-         ) AS part (classid, objid), LATERAL (SELECT * FROM pg_depend WHERE (classid, objid) = (part.classid, part.objid) OFFSET 0) d
-    WHERE d.deptype = 'n' AND d.refobjid >= 16384 AND d.refclassid <> 'pg_namespace'::regclass
-      AND (d.refclassid, d.refobjid) <> (class, object);
-END $$;
-
--- All whose CASCADE would take a view, however many columns and other views lie between.
-CREATE FUNCTION rolegate_wall.foundations(view oid) RETURNS TABLE (used_class oid, used oid) LANGUAGE plpgsql STABLE AS $$
-BEGIN
-    RETURN QUERY
     WITH RECURSIVE under (class, object, attribute) AS (
-        SELECT 'pg_class'::regclass::oid, view, 0
+        SELECT root_class, root, -1
         UNION
         SELECT next.* FROM under, LATERAL (
             SELECT d.refclassid, d.refobjid, d.refobjsubid FROM pg_depend d
-            WHERE (d.classid, d.objid) = (under.class, under.object) AND d.objsubid IN (0, under.attribute)
+            WHERE (d.classid, d.objid) = (under.class, under.object)
+              AND (under.attribute = -1 OR d.objsubid IN (0, under.attribute))
             UNION ALL
-            SELECT d.classid, d.objid, d.objsubid FROM pg_depend d
+            SELECT d.classid, d.objid, CASE under.attribute WHEN -1 THEN -1 ELSE d.objsubid END FROM pg_depend d
             WHERE (d.refclassid, d.refobjid, d.deptype) = (under.class, under.object, 'i')
-              AND d.refobjsubid IN (0, under.attribute)
+              AND (under.attribute = -1 OR d.refobjsubid IN (0, under.attribute))
             OFFSET 0) AS next
         WHERE under.object >= 16384
     )
@@ -59,7 +48,7 @@ CREATE FUNCTION rolegate_wall.check_ties(actor name, tag text, class oid, object
 DECLARE
     tie pg_catalog.record;
 BEGIN
-    FOR tie IN SELECT * FROM rolegate_wall.supports(class, object) LOOP
+    FOR tie IN SELECT * FROM rolegate_wall.foundations(class, object) LOOP
         -- Temporary objects are dropped with CASCADE and no event trigger. A function on one is as good as temporary.
         IF (rolegate_wall.schema_of(tie.used_class, tie.used) ~ '^pg_temp'
             OR tie.used_class = 'pg_proc'::regclass AND rolegate_wall.has_temporary_signature(tie.used))
@@ -87,7 +76,7 @@ BEGIN
     END IF;
     -- Their owners could drop the view with a CASCADE, and make it run their code.
     FOR tie IN
-        SELECT f.* FROM rolegate_wall.foundations(object) f, LATERAL (
+        SELECT f.* FROM rolegate_wall.foundations(class, object) f, LATERAL (
             SELECT p.id FROM rolegate.principal p WHERE p.upstream = rolegate_wall.owner_of(f.used_class, f.used)
                 AND f.used_class <> 'pg_namespace'::regclass AND NOT rolegate_wall.in_extension(f.used_class, f.used)
             UNION ALL

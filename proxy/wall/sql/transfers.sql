@@ -97,3 +97,19 @@ LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
            rolegate_wall.acting(d.account_id, format('DROP SCHEMA IF EXISTS %I CASCADE', upstream))
     FROM rolegate.schema known WHERE database_id = d.id
 $$;
+
+-- It asks again under the lock that the change took, so that no code can slip in between.
+CREATE FUNCTION rolegate_wall.give_rightfully(class oid, object oid, former name, database bigint) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    d rolegate.database;
+    owner pg_catalog.name;
+BEGIN
+    SELECT * INTO d FROM rolegate.database known WHERE id = database;
+    FOR pass IN 1..2 LOOP
+        owner := rolegate_wall.rightful_owner(class, object, former, d);
+        IF owner <> rolegate_wall.owner_of(class, object) THEN
+            PERFORM rolegate_wall.give(class, object, owner);
+        END IF;
+    END LOOP;
+END $$;

@@ -161,6 +161,13 @@ DECLARE
     s rolegate.schema;
     d rolegate.database;
 BEGIN
+    -- A domain's owner may change while this waits for a borrower, since a new check doesn't lock it.
+    IF bound AND schema !~ '^pg_(temp|toast)' AND rolegate_wall.is_ours(session_user) THEN
+        PERFORM pg_advisory_xact_lock_shared(rolegate_wall.ddl_lock());
+        PERFORM rolegate_wall.check_current(xmax) FROM pg_type WHERE (tableoid, oid) = (class, object);
+        owner := rolegate_wall.owner_of(class, object);
+        rightful := owner;
+    END IF;
     IF bound AND tag <> 'REFRESH MATERIALIZED VIEW' AND (tag = 'CREATE CAST' OR schema !~ '^pg_(temp|toast)') THEN
         PERFORM rolegate_wall.check_isolation();
     END IF;

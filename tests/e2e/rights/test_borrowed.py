@@ -215,13 +215,12 @@ def test_a_rebuilt_index_quotes_no_key_to_one_who_may_not_read_it(shop, fitter):
         ("REFRESH MATERIALIZED VIEW words", "23505"),
         ("REFRESH MATERIALIZED VIEW CONCURRENTLY words", "21000"),
         ("REFRESH MATERIALIZED VIEW numbers", "22P02"),
-        ("ALTER TABLE parent ALTER a TYPE int USING 0", "23505"),
+        ("ALTER TABLE child ALTER a TYPE int USING 0", "23505"),
     ],
 )
 def test_a_borrowed_statement_quotes_no_stored_value(shop, fitter, statement, sqlstate):
     shop.admin.execute("""
-        CREATE TABLE IF NOT EXISTS parent (a int); GRANT SELECT ON TABLE parent TO fitters;
-        CREATE TABLE child (word text, UNIQUE (a, word)) INHERITS (parent);
+        CREATE TABLE child (a int, word text, UNIQUE (a, word)); GRANT SELECT ON TABLE child TO fitters;
         CREATE MATERIALIZED VIEW words AS SELECT word FROM child; CREATE UNIQUE INDEX ON words (word);
         CREATE MATERIALIZED VIEW numbers AS SELECT word::int FROM child;
         INSERT INTO child VALUES (1, 'swordfish'), (2, 'swordfish')
@@ -232,6 +231,14 @@ def test_a_borrowed_statement_quotes_no_stored_value(shop, fitter, statement, sq
         fitter.execute(statement)
     shop.admin.execute("DROP TABLE child CASCADE")
     assert "swordfish" not in str(caught.value)
+
+
+def test_an_index_of_a_parent_can_be_altered(shop, fitter):
+    shop.admin.execute("CREATE TABLE p (a int); CREATE TABLE c () INHERITS (p); GRANT INDEX ON TABLE p TO fitters")
+    fitter.execute("CREATE INDEX pi ON p (a)")
+    fitter.execute("ALTER INDEX pi SET (fillfactor = 70)")
+    with denied("inherit"):
+        fitter.execute("ALTER TABLE p ADD b int")
 
 
 def test_a_column_that_others_may_rest_on_gets_no_new_expression(fitter):

@@ -212,3 +212,29 @@ def test_nothing_is_made_to_go_with_temporary_objects_but_an_unused_function(new
         admin.execute(f"CREATE OR REPLACE VIEW v AS SELECT 1 AS id WHERE {use}")
     admin.execute("DISCARD TEMP")
     assert exists(admin, "v")
+
+
+@pytest.mark.parametrize(
+    ("bridge", "use"),
+    [
+        ("CREATE TABLE b (a int); ALTER TABLE b ADD CONSTRAINT x EXCLUDE ((a::pg_temp.d + 1) WITH =)", "'x'::regclass"),
+        ("EXPLAIN ANALYZE CREATE TABLE b AS SELECT NULL::pg_temp.d AS x", "EXISTS (SELECT x FROM b)"),
+    ],
+)
+def test_nothing_permanent_rests_on_a_temporary_object_at_a_remove(new_tenant, bridge, use):
+    admin = new_tenant().admin
+    admin.execute("CREATE DOMAIN pg_temp.d AS int")
+    dynamic(admin, bridge)
+    with refused_upstream("temporary", sqlstate="0A000"):
+        admin.execute(f"CREATE VIEW v AS SELECT {use} AS used")
+
+
+def test_a_cast_of_another_database_stays(tenant, refused):
+    maker = tenant.user("maker", "makers")
+    tenant.admin.execute("CREATE TYPE e AS ENUM (); GRANT CREATE DATABASE ON ACCOUNT * TO makers")
+    maker.execute("CREATE DATABASE own")
+    maker.execute("CREATE FUNCTION own.public.f(e) RETURNS int RETURN 1")
+    tenant.admin.execute("CREATE CAST (e AS int) WITH FUNCTION own.public.f(e)")
+    with refused():
+        maker.execute("DROP FUNCTION own.public.f CASCADE")
+    tenant.admin.execute("DROP FUNCTION own.public.f CASCADE")
