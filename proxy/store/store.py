@@ -52,12 +52,18 @@ OTHER_DATABASES = """
     SELECT DISTINCT u.name FROM rolegate.account, unnest(upstreams) AS u(name)
     WHERE u.name IN (SELECT datname FROM pg_database)
 """
-# An earlier release made these accounts' roles. Taking a version back has them converged, now or by the janitor.
-_WITHOUT_STEWARD = """
+# Those that are given, and those whose roles an earlier release made. Taking a version back has them converged.
+_TO_CONVERGE = """
     UPDATE rolegate.account a SET converged = least(converged, version - 1)
     WHERE document IS NOT NULL
-      AND NOT EXISTS (SELECT FROM rolegate.principal p WHERE p.account_id = a.id AND p.kind = 'steward')
+      AND (id = ANY ($1::bigint[])
+           OR NOT EXISTS (SELECT FROM rolegate.principal p WHERE p.account_id = a.id AND p.kind = 'steward'))
     RETURNING id
+"""
+# A dump omits the grants in information_schema.
+_WITH_CATALOG_DRIFT = """
+    SELECT account_id FROM rolegate.database
+    WHERE upstream = current_database() AND EXISTS (SELECT FROM rolegate_catalog.native_drift())
 """
 _IS_COPY = "SELECT to_regnamespace('rolegate') IS NOT NULL"
 _STORED_SETTINGS = """
@@ -300,12 +306,16 @@ class Store:
     async def _set_up(self, home_only: bool) -> None:
         async with self.connect(self.naming.home) as connection:
             self.builtins = await catalog.load_builtins(connection)
+        drifted: list[int] = []
         for (database,) in () if home_only else await self._pool.fetch(OTHER_DATABASES):
             try:
                 await self.prepare(database)
+                if not self._visiting and database != self.naming.home:
+                    drifted += [row[0] for row in await self._pool.fetch(_WITH_CATALOG_DRIFT, database=database)]
             except (*UNREACHABLE, asyncpg.PostgresError) as error:
                 log.warning('could not check upstream database "%s": %s', database, reason(error))
-        await self._janitor.recover([] if home_only else [row[0] for row in await self._pool.fetch(_WITHOUT_STEWARD)])
+        behind = () if home_only else await self._pool.fetch(_TO_CONVERGE, drifted)
+        await self._janitor.recover([row[0] for row in behind])
         await self.refresh()
 
     async def _check_delegation(self) -> None:

@@ -98,6 +98,12 @@ EXCEPTION WHEN dependent_objects_still_exist THEN
     NULL;  -- Another leftover requires it, and it serves as it is.
 END $$;
 
+-- The name is put back before the commit. From 15.20 on, ALTER SCHEMA would wait for the client's own transaction.
+CREATE OR REPLACE FUNCTION rolegate_catalog.rename_for_now(schema name, new_name name) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE pg_namespace SET nspname = new_name WHERE oid = quote_ident(schema)::regnamespace;
+END $$;
+
 -- `target` is the schema that it is meant for.
 CREATE OR REPLACE FUNCTION rolegate_catalog.stage_extension(extension name, target name, database bigint) RETURNS void
 LANGUAGE plpgsql AS $$
@@ -143,7 +149,8 @@ BEGIN
         UNION SELECT place WHERE control.schema IS NULL AND place <> 'rolegate_extensions'
             OR place IN (SELECT upstream FROM rolegate.schema WHERE NOT read_only));
     FOREACH room IN ARRAY rooms LOOP
-        EXECUTE format('ALTER SCHEMA %1$I RENAME TO %2$I; CREATE SCHEMA %1$I', room, 'rolegate_' || array_position(rooms, room));
+        PERFORM rolegate_catalog.rename_for_now(room, ('rolegate_' || array_position(rooms, room))::name);
+        EXECUTE format('CREATE SCHEMA %I', room);
     END LOOP;
     PERFORM rolegate_catalog.move_extension((lodger ->> 'name')::name, (lodger ->> 'room')::name)
     FROM jsonb_array_elements(lodgers) lodger;
@@ -154,7 +161,8 @@ BEGIN
     PERFORM rolegate_catalog.move_extension((lodger ->> 'name')::name, nspname)
     FROM jsonb_array_elements(lodgers) lodger JOIN pg_namespace n ON n.oid = (lodger ->> 'home')::oid;
     FOREACH room IN ARRAY rooms LOOP
-        EXECUTE format('DROP SCHEMA %1$I; ALTER SCHEMA %2$I RENAME TO %1$I', room, 'rolegate_' || array_position(rooms, room));
+        EXECUTE format('DROP SCHEMA %I', room);
+        PERFORM rolegate_catalog.rename_for_now(('rolegate_' || array_position(rooms, room))::name, room);
     END LOOP;
     PERFORM rolegate_catalog.entrust_extension(extension, d.account_id);
 END $$;
