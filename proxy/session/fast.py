@@ -1,31 +1,18 @@
 """The fast path. Each method offers a client's message to the gate, and returns False if that takes waiting."""
 
-from dataclasses import dataclass
-
-from proxy.session.gate import Gate
-from proxy.session.identity import Identity
-from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
 from proxy.session.memory import Charge
-from proxy.session.prepared import CONFIRMED, Portal, Prepared, Statements
+from proxy.session.parts import Stage
+from proxy.session.prepared import CONFIRMED, Portal, Prepared
 from proxy.session.relay.pending import CONTINUATION, DESCRIBED, DESCRIPTION, Pending
-from proxy.session.relay.replies import Replies
-from proxy.session.transaction import SYNCED, Transaction
+from proxy.session.transaction import SYNCED
 from proxy.wire import frontend
 from proxy.wire.frontend import read_bind, read_execute, read_parse, read_query, read_target
 
 _NO_NAME = b"rolegate_nothing"
 
 
-@dataclass(slots=True, eq=False)
-class FastPath:
-    _transaction: Transaction
-    _replies: Replies
-    _gate: Gate
-    _identity: Identity
-    _judge: Judge
-    _statements: Statements
-
+class FastPath(Stage):
     def query(self, frame: bytes) -> bool:
         text, context = read_query(frame), self._transaction.fast
         plan = context and self._transaction.pipeline is SYNCED and self._judge.at_once(text, context)
@@ -39,7 +26,9 @@ class FastPath:
     def parse(self, frame: bytes) -> bool:
         name, text, types = read_parse(frame)
         context, statements = self._transaction.fast, self._statements
-        if context is None or (name and (name in statements.latest or not name.isascii() or statements.full)):
+        if context is None or (
+            name and (name in statements.latest or not name.isascii() or statements.memory.reached())
+        ):
             return False
         if len(types) > 2 and not frontend.own_types(types) <= statements.types:
             return False
@@ -47,7 +36,7 @@ class FastPath:
         if plan is None or len(plan.parts) > 1:
             return False
         last = statements.latest.get(name)
-        if last and last.plan is plan and last.pipeline == CONFIRMED and not (plan.text or self._replies.pending):
+        if last and last.plan is plan and last.pipeline == CONFIRMED and not (plan.text or self._link.replies.pending):
             # Whether this succeeds or fails, the unnamed statement can't come to be another one.
             return self._gate.admit(frame, plan.parsed, plan)
         prepared = Prepared(name, plan.parts, plan, Charge(statements.memory, len(text)))
@@ -61,7 +50,7 @@ class FastPath:
         if prepared is None or prepared.pipeline not in (CONFIRMED, self._transaction.syncs):
             return False
         plan = self._current_plan(prepared)
-        if plan is None or plan.borrows or not (portal + name).isascii() or (portal and statements.full):
+        if plan is None or plan.borrows or not (portal + name).isascii() or (portal and statements.memory.reached()):
             return False
         admitted = self._gate.admit(frame, statements.binding(portal, plan), plan)
         return admitted and statements.bind(portal, Portal(prepared))

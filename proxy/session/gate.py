@@ -2,32 +2,21 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 
 from policy.errors import SqlError
 from policy.sql import Effect
-from proxy.session.identity import Identity
-from proxy.session.judge.judge import Judge
 from proxy.session.judge.plan import Plan
-from proxy.session.relay.link import Failure, Link, Own
+from proxy.session.parts import Part
+from proxy.session.relay.link import Failure, Own
 from proxy.session.relay.pending import RUNS, Audience, Exchange, Pending
-from proxy.session.revocation import Revocation
-from proxy.session.slow.journal import Journal
-from proxy.session.transaction import Event, Illegal, Phase, Pipeline, Transaction
+from proxy.session.transaction import Event, Illegal, Phase, Pipeline
 from proxy.wire import frontend
 
 _JUDGED = frozenset({frontend.QUERY, frontend.PARSE, frontend.BIND})
 
 
-@dataclass(slots=True, eq=False)
-class Gate:
-    _transaction: Transaction
-    _link: Link
-    _identity: Identity
-    _judge: Judge
-    _revocation: Revocation
-    _journal: Journal
-    reusable: bool = True
+class Gate(Part):
+    reusable = True
     """False once the session may have left something upstream that a reset won't remove."""
 
     def admit(self, frame: bytes, pending: Pending, plan: Plan | None = None, slow: bool = False) -> bool:
@@ -44,7 +33,7 @@ class Gate:
             if plan.plain or (plan.bare and not (slow or transaction.dirty)):
                 plan.tallies[0].count += 1
             else:
-                self._judge.record(plan)
+                self._session.judge.record(plan)
                 transaction.runs(plan.effects)
                 self._identity.listens(plan.parts)
                 self.reusable &= not any(part.prevents_reuse for part in plan.parts)
@@ -59,14 +48,21 @@ class Gate:
 
     async def confirm(self, frame: bytes, plan: Plan | None) -> Plan | None:
         """The plan as it is admitted now. Returns without a pause after the last check."""
-        transaction = self._transaction
+        transaction, revocation = self._transaction, self._session.revocation
+
+        def ready() -> bool:
+            # An inert statement needn't wait for a revocation, but SQL may have put another under its name.
+            early = transaction.behind and not transaction.failed and plan is not None and plan.inert
+            doubted = early and self._session.statements.goes_by_name(frame) and revocation.wider()
+            return transaction.admits(frame, plan, slow=True) and not doubted
+
         self._identity.check_lease()
-        while not transaction.admits(frame, plan, slow=True):
+        while not ready():
             context = await self._identity.refresh()
             if plan is not None and plan.stamp is not context.stamp:
-                plan = await self._judge.afresh(plan.parts)
-            elif not transaction.admits(frame, plan, slow=True):
-                await self._revocation.catch_up()
+                plan = await self._session.judge.afresh(plan.parts)
+            elif not ready():
+                await revocation.catch_up()
         return plan
 
     async def run(self, frame: bytes, pending: Pending, plan: Plan, muted: bytes | None = None) -> bytes:
@@ -89,8 +85,8 @@ class Gate:
         # Deferred triggers and held cursors have yet to run.
         while transaction.can_commit and transaction.behind and transaction.phase is Phase.NORMAL:
             await self._identity.refresh()
-            await self._revocation.catch_up(to_commit=True)
-        return await (self._journal.commit(end) if transaction.can_commit and transaction.changes else end())
+            await self._session.revocation.catch_up(to_commit=True)
+        return await (self._session.journal.commit(end) if transaction.can_commit and transaction.changes else end())
 
     @asynccontextmanager
     async def implicit_transaction(self) -> AsyncIterator[Callable[[], Awaitable[None]]]:

@@ -132,7 +132,8 @@ class Identity:
 
     def invalidated(self, effects: Effect) -> None:
         if effects & CATALOG:
-            self._private, self.has_made_objects = AccountCache(), True
+            self._private = AccountCache()
+            self.has_made_objects |= Effect.DISCARD_ALL not in effects
 
     def see_privately(self, private: bool) -> None:
         self.has_made_objects &= private

@@ -1,8 +1,10 @@
 """How much of its clients' text a worker holds, and the caps on that. A byte of text takes about three of memory."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 from policy.errors import SqlError
+from policy.model import Account
 from proxy.monitor import Limit, Recorder
 
 OVERHEAD_BYTES = 512
@@ -11,30 +13,24 @@ SESSIONS_WORTH = 3
 """An account's sessions on one worker may together hold this many times what one may."""
 
 
-@dataclass(eq=False)
-class AccountMemory:
-    name: str
-    held: int = 0
-
-
 @dataclass(slots=True, eq=False)
 class Memory:
     """A session's. What begins below a cap is let through, so that one statement of any allowed size fits."""
 
-    _account: AccountMemory
+    _account: Account
+    _held: Counter[int]
     _recorder: Recorder
     _cap: int
     _prepared: int = 0
 
     def charge(self, size: int) -> None:
         self._prepared += size
-        self._account.held += size
+        self._held[self._account.id] += size
 
-    def reached(self, portals: int | None) -> Limit | None:
-        """With None, the session's own cap doesn't apply."""
-        if portals is not None and self._prepared + portals * OVERHEAD_BYTES >= self._cap:
+    def reached(self, *, own_cap: bool = True) -> Limit | None:
+        if own_cap and self._prepared >= self._cap:
             return Limit.PREPARED_STATEMENTS
-        return Limit.ACCOUNT_MEMORY if self._account.held >= SESSIONS_WORTH * self._cap else None
+        return Limit.ACCOUNT_MEMORY if self._held[self._account.id] >= SESSIONS_WORTH * self._cap else None
 
     def refusal(self, limit: Limit) -> SqlError:
         self._recorder.limit_reached(self._account.name, limit)

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
-from proxy.monitor import Limit
 from proxy.parsing.compiler import Administrative, Sql
 from proxy.session.judge.plan import Plan
 from proxy.session.memory import Charge, Memory
@@ -61,16 +60,12 @@ class Statements:
     portals: dict[bytes, Portal] = field(default_factory=dict)
     types: set[int] = field(default_factory=set)
     """The parameter types that are known to be the account's own."""
-    _lost: set[bytes] = field(default_factory=set)
+    _lost: dict[bytes, Charge] = field(default_factory=dict)
     """Portals of which an error has made us lose track. Each is closed before it could run."""
     _last_bind: tuple[bytes, object] = (b"", False)
 
-    @property
-    def full(self) -> Limit | None:
-        return self.memory.reached(len(self.portals) + len(self._lost))
-
     def check_room(self) -> None:
-        if limit := self.full:
+        if limit := self.memory.reached():
             raise self.memory.refusal(limit)
 
     def parsing(self, prepared: Prepared, source: bytes) -> Pending:
@@ -129,8 +124,21 @@ class Statements:
         last = queue[-2] if len(queue) > 1 and queue[-1] is pending.DESCRIPTION else queue[-1]
         return self._last_bind == (portal, last.on_outcome)
 
+    def goes_by_name(self, frame: bytes) -> bool:
+        """SQL can't replace the unnamed statement, or the unnamed portal."""
+        if frame[0] == frontend.BIND:
+            return bool(frontend.read_bind(frame)[1])
+        if frame[0] == frontend.DESCRIBE and frame[5] != frontend.PORTAL:
+            return bool(frame[6])
+        if frame[0] not in (frontend.DESCRIBE, frontend.EXECUTE):
+            return False
+        portal = self.portals.get(b"")
+        return bool(frame[5 + (frame[0] == frontend.DESCRIBE)] or portal is None or portal.prepared.name)
+
     def bind(self, name: bytes, portal: Portal) -> Literal[True]:
         self.portals[name] = portal
+        if name:
+            portal.charge = Charge(self.memory, 0)
         return True
 
     def executing(self, portal: bytes, plan: Plan) -> Pending:
@@ -156,22 +164,34 @@ class Statements:
 
     async def close_lost(self, only: bytes | None = None) -> None:
         for portal in [each for each in self._lost if only in (None, each)]:
-            self._lost.remove(portal)
+            del self._lost[portal]
             self.end_portal(portal)
             await self._link.close(frontend.PORTAL, portal)
+
+    async def close_reports(self) -> list[bytes]:
+        """Close the portals that hold the rest of a SHOW."""
+        names = [name for name, portal in self.portals.items() if portal.rows]
+        for name in names:
+            self._changed(name, Outcome.FAILED)
+            await self.close_lost(name)
+        return names
 
     def clear(self) -> None:
         """The session has ended. Its texts may be huge, so they don't wait for the garbage collector."""
         self.latest.clear()
         self.confirmed.clear()
         self.portals.clear()
+        self._lost.clear()
 
     def _changed(self, portal: bytes, outcome: Outcome) -> None:
-        (self._lost.discard if outcome is Outcome.DONE else self._lost.add)(portal)
+        if outcome is Outcome.DONE:
+            self._lost.pop(portal, None)
+        else:
+            self._lost[portal] = Charge(self.memory, 0)
 
     def _executed(self, portal: bytes, plan: Plan, outcome: Outcome) -> None:
         if outcome is Outcome.SKIPPED:
-            self._lost.add(portal)
+            self._changed(portal, outcome)
         elif plan.transactional and outcome is Outcome.DONE:
             later = (pending.EVENTS[each.ends] is Event.WORK for each in self._link.replies.pending)
             self._transaction.ran(plan.effects, last=not any(later))

@@ -2,15 +2,13 @@
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import Awaitable
 from dataclasses import dataclass, field
-from weakref import WeakValueDictionary
 
-from policy.model import Account
 from proxy.monitor import Recorder
 from proxy.parsing.pool import ParserPool
 from proxy.session.judge.cache import AccountCaches
-from proxy.session.memory import AccountMemory, Memory
 from proxy.settings import Settings
 from proxy.store import Store
 
@@ -31,12 +29,8 @@ class Services:
     crowded: set[str] = field(default_factory=set)
     """The upstream databases from which several databases were adopted."""
     background: set[asyncio.Future[None]] = field(default_factory=set)
-    _memory: WeakValueDictionary[int, AccountMemory] = field(default_factory=WeakValueDictionary)
-
-    def memory(self, account: Account) -> Memory:
-        """For a new session."""
-        shared = self._memory.setdefault(account.id, AccountMemory(account.name))
-        return Memory(shared, self.recorder, self.settings.max_prepared_bytes)
+    held: Counter[int] = field(default_factory=Counter)
+    """Bytes of clients' text, by account."""
 
     def in_background(self, work: Awaitable[None]) -> asyncio.Future[None]:
         """Run work that must finish even if its session doesn't."""

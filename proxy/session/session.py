@@ -15,11 +15,12 @@ from proxy.session.fast import FastPath
 from proxy.session.gate import Gate
 from proxy.session.identity import Identity
 from proxy.session.judge.judge import Judge
-from proxy.session.memory import Charge
+from proxy.session.judge.lookups import Lookups
+from proxy.session.memory import Charge, Memory
 from proxy.session.parameters import Parameters
 from proxy.session.prepared import Statements
-from proxy.session.relay.link import UPSTREAM_LOST, Link
-from proxy.session.relay.replies import Replies
+from proxy.session.relay.link import Link
+from proxy.session.relay.replies import UPSTREAM_LOST, Replies
 from proxy.session.relay.requests import WHOLE_BYTES, Requests
 from proxy.session.revocation import Revocation
 from proxy.session.services import Services
@@ -56,20 +57,20 @@ class Session:
         self._replies: Replies = Replies(upstream.transport, self, client.write)
         self.link: Link = Link(upstream.transport, self._replies, transaction, upstream.pid)
         self.identity: Identity = Identity(services, transaction, self.link, admission)
-        core = transaction, self.link, self.identity
         self.parameters: Parameters = Parameters(self.identity, upstream.parameters)
-        self.statements: Statements = Statements(transaction, self.link, services.memory(admission.actor.account))
-        self.judge: Judge = Judge(services, *core, self.address)
-        self.journal: Journal = Journal(services, *core, self.judge.lookups, self.address)
-        self._revocation = revocation = Revocation(*core, self.judge.lookups)
-        self.gate: Gate = Gate(*core, self.judge, revocation, self.journal)
-        self.wording: Wording = Wording(services, self.identity, self.judge, self.parameters, revocation, self.address)
+        memory = Memory(admission.actor.account, services.held, services.recorder, services.settings.max_prepared_bytes)
+        self.statements: Statements = Statements(transaction, self.link, memory)
+        self.lookups: Lookups = Lookups(self)
+        self.judge: Judge = Judge(self)
+        self.journal: Journal = Journal(self)
+        self.revocation: Revocation = Revocation(self)
+        self.gate: Gate = Gate(self)
+        self.wording: Wording = Wording(self)
         self.slow: SlowPath = SlowPath(self)
-        fast = FastPath(transaction, self._replies, self.gate, self.identity, self.judge, self.statements)
-        self._requests: Requests = Requests(client, self, fast)
+        self.requests: Requests = Requests(client, self, FastPath(self))
 
     def start(self) -> None:
-        self._client.set_protocol(self._requests)
+        self._client.set_protocol(self.requests)
         self._upstream.transport.set_protocol(self._replies)
         if self._client.is_closing() or self._upstream.transport.is_closing():
             self.end(None)
@@ -77,13 +78,13 @@ class Session:
         self.identity.begin(lambda: self.end(SqlError("57P03", "the session's role is not ready upstream; try again")))
         self._check_eviction()
         if self._admission.pending:
-            self._requests.data_received(self._admission.pending)
+            self.requests.data_received(self._admission.pending)
 
     def record(self) -> SessionRecord:
         actor, transaction = self.identity.actor, self.transaction
         account = actor.account
         waiting = "idle in transaction (aborted)" if transaction.failed else "idle in transaction"
-        busy = self._replies.pending or self._requests.task
+        busy = self._replies.pending or self.requests.task
         activity = "active" if busy else waiting if transaction.in_block else "idle"
         user, role = account.users[actor.user].name, account.roles[actor.primary].name
         database, pid = account.databases[actor.database].name, self.link.pid
@@ -91,8 +92,8 @@ class Session:
 
     def policy_changed(self) -> None:
         latest = self.services.store.accounts.get(self.identity.actor.account.id)
-        if latest and (self._replies.pending or self._requests.task or not self.transaction.behind):
-            self._revocation.note(latest)
+        if latest and (self._replies.pending or self.requests.task or not self.transaction.behind):
+            self.revocation.note(latest)
         self.transaction.forget(policy=True)
         self._check_eviction()
 
@@ -103,14 +104,14 @@ class Session:
 
     async def cancel(self) -> None:
         """Cancel the running statement. The next one waits, so that a slow cancel can't hit it."""
-        if self._requests.task:
+        if self.requests.task:
             self.link.cancel()
         if self._replies.pending and not self._over:
-            self._requests.hold()
+            self.requests.hold()
             try:
                 await self._upstream.cancel()
             finally:
-                self._requests.release()
+                self.requests.release()
 
     def leave(self, reason: SqlError) -> None:
         """End the session as soon as no transaction is open."""
@@ -129,8 +130,8 @@ class Session:
         replies, upstream = self._replies, self._upstream
         if error is not None and replies.between_messages:
             replies.write(error_response(error, "FATAL", self.identity.codec))
-        reusable = error is None and self._requests.at_rest and self.gate.reusable and not replies.lost
-        self._requests.stop()
+        reusable = error is None and self.requests.at_rest and self.gate.reusable and not replies.lost
+        self.requests.stop()
         replies.mute()
         if replies.pending and not replies.lost:
             self.services.in_background(upstream.cancel())
@@ -154,7 +155,7 @@ class Session:
         memory = self.statements.memory
         if length > self.services.settings.max_statement_bytes + WHOLE_BYTES:
             return self.judge.too_long(length)
-        if limit := memory.reached(None):
+        if limit := memory.reached(own_cap=False):
             return memory.refusal(limit)
         self._arriving = Charge(memory, length)
         return None
@@ -173,20 +174,14 @@ class Session:
         self.services.recorder.limit_reached(self.identity.actor.account.name, Limit.REPLY_SIZE)
         self.end(SqlError("54000", "terminating connection because a query plan or a setting is too large"))
 
-    def copy_began(self) -> None:
-        asyncio.get_running_loop().call_soon(self._requests.go_on)
-
     def client_full(self, full: bool) -> None:
         if full != self._client_full and not self._over:
             self._client_full = full
             (self._replies.pause if full else self._replies.resume)()
 
-    def upstream_full(self, full: bool) -> None:
-        (self._requests.hold if full else self._requests.release)()
-
     def client_left(self, violation: SqlError | None) -> None:
         """The client has sent its last message. Those before it are answered first."""
-        if self._replies.pending and not self._requests.task and not self._over:
+        if self._replies.pending and not self.requests.task and not self._over:
             self.link.when_drained(lambda: self.end(violation))
         else:
             self.end(violation)
@@ -196,11 +191,8 @@ class Session:
         self.client_full(False)
         if not said_goodbye:
             self.end(None)
-        elif self._requests.task:
+        elif self.requests.task:
             asyncio.get_running_loop().call_later(_GOODBYE_SECONDS, self.link.stop_work)
-
-    def upstream_lost(self) -> None:
-        self.end(None if self._replies.fatal else UPSTREAM_LOST)
 
     def _invalidated(self, effects: Effect) -> None:
         self.identity.invalidated(effects)
@@ -221,7 +213,7 @@ class Session:
             asyncio.get_running_loop().call_soon(self._check_idle)
 
     def _check_idle(self) -> None:
-        if self._requests.at_rest:
+        if self.requests.at_rest:
             self.end(self._leaving)
         else:
             self._replies.when_idle(self._became_idle)

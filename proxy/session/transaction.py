@@ -153,8 +153,7 @@ class Transaction:
         if self.phase is not _NORMAL:
             return plan is self._lent_to
         kind = frame[0]
-        # To describe a statement, unlike a portal, may be to analyse it again, and so to run a domain's checks.
-        if kind == frontend.CLOSE or (kind == frontend.DESCRIBE and frame[5] == frontend.PORTAL):
+        if kind == frontend.CLOSE:
             return True
         if kind == frontend.SYNC:
             return not (self.changes or (self.behind and self.pipeline is Pipeline.WORKING))

@@ -4,7 +4,6 @@ import logging
 import re
 from collections.abc import Awaitable
 from contextlib import suppress
-from dataclasses import dataclass
 
 from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
 from policy.objects import Catalog
@@ -13,12 +12,8 @@ from proxy.monitor import Limit
 from proxy.names import client_channel, row_to_client, to_client, untranslated_hint
 from proxy.parsing.compiler import Sql, parts_of
 from proxy.parsing.pool import INLINE_BYTES
-from proxy.session.identity import Identity
-from proxy.session.judge.judge import Judge
-from proxy.session.parameters import Parameters
+from proxy.session.parts import Stage
 from proxy.session.relay.pending import Audience, Pending
-from proxy.session.revocation import Revocation
-from proxy.session.services import Services
 from proxy.wire import backend
 from proxy.wire.cutter import FIELD_BYTES
 from proxy.wire.frontend import pack_values
@@ -37,15 +32,7 @@ _ROWLESS = b"00 01 0A 25 2B 3F 40 42 53 55 57".split()
 _WITHHELD = b"Only a role that controls the table is shown the values."
 
 
-@dataclass(slots=True, eq=False)
-class Wording:
-    _services: Services
-    _identity: Identity
-    _judge: Judge
-    _parameters: Parameters
-    _revocation: Revocation
-    _address: str
-
+class Wording(Stage):
     def reword(self, frame: bytes, pending: Pending) -> bytes | Awaitable[bytes]:
         """What the client gets in place of an error, notice, notification, parameter or watched row."""
         kind = frame[0]
@@ -116,7 +103,7 @@ class Wording:
 
     def _revoked(self, complaint: bytes, part: Sql | None) -> SqlError | None:
         text = complaint.decode(self._identity.codec, "replace")
-        if not any(f'"{name}"' in text for name in self._revocation.closed):
+        if not any(f'"{name}"' in text for name in self._session.revocation.closed):
             return None
         reason = "permission denied: the cursor was closed, because a right that it may have used was revoked"
         error = SqlError(INSUFFICIENT_PRIVILEGE, reason, hint="Run its query again.")

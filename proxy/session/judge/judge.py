@@ -7,10 +7,11 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import TYPE_CHECKING
 
 from policy.decision import Decision, decide
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlError
-from policy.needs import Demands, Need
+from policy.needs import Need
 from policy.objects import Catalog, Known
 from policy.sql import Effect, Resolution, resolve
 from policy.sql.shape import shape
@@ -20,13 +21,12 @@ from proxy.monitor import Limit
 from proxy.names import NameMap
 from proxy.parsing.compiler import Administrative, Compiled, Script, Sql, parts_of, undecodable
 from proxy.parsing.pool import INLINE_BYTES
-from proxy.session.identity import Identity
 from proxy.session.judge.cache import ENTRY_BYTES, LARGEST_TEXT, Context
-from proxy.session.judge.lookups import Lookups
 from proxy.session.judge.plan import Plan
-from proxy.session.relay.link import Link
-from proxy.session.services import Services
-from proxy.session.transaction import Transaction
+from proxy.session.parts import Part
+
+if TYPE_CHECKING:
+    from proxy.session.session import Session
 
 _NAMES_ROLES = re.compile(r"(create|alter)\s+policy", re.IGNORECASE)
 _UNMASKED = (None, None)
@@ -37,18 +37,11 @@ _TIMED_HITS = 63
 """One cache hit in 64 is timed."""
 
 
-class Judge:
-    def __init__(
-        self, services: Services, transaction: Transaction, link: Link, identity: Identity, address: str
-    ) -> None:
-        self.lookups = Lookups(services, link, identity)
-        self._transaction = transaction
-        self._services = services
-        self._link = link
-        self._identity = identity
-        self._address = address
-        self._largest = min(LARGEST_TEXT, services.settings.max_statement_bytes)
-        self._hits = services.recorder.cache_hits
+class Judge(Part):
+    def __init__(self, session: "Session") -> None:
+        super().__init__(session)
+        self._largest = min(LARGEST_TEXT, self._services.settings.max_statement_bytes)
+        self._hits = self._services.recorder.cache_hits
 
     def at_once(self, text: bytes, context: Context) -> Plan | None:
         """The plan, if it takes no waiting. A refusal always does: it never rests on remembered answers."""
@@ -164,7 +157,7 @@ class Judge:
         if changes and not self._transaction.failed and _NAMES_ROLES.search(source):
             names = replace(names, account=replace(names.account, roles=await changes.roles()))
         early = [token.value for token in islice(tokens(source[:INLINE_BYTES]), 1)] == ["lock"]
-        return await self.lookups.consult(partial(self._compile, source, names), known, early=early)
+        return await self._session.lookups.consult(partial(self._compile, source, names), known, early=early)
 
     async def _compile(self, source: str, names: NameMap, catalog: Catalog) -> Compiled:
         parsers = self._services.parsers
@@ -173,7 +166,7 @@ class Judge:
 
     async def resolve(self, part: Sql, known: Known) -> Resolution:
         rule = partial(resolve, part.statement, database=self._identity.current_context().database)
-        return await self.lookups.consult(rule, known, early=Effect.NO_SNAPSHOT in part.statement.effects)
+        return await self._session.lookups.consult(rule, known, early=Effect.NO_SNAPSHOT in part.statement.effects)
 
     async def again(self, parts: Sequence[Sql], known: Known, *, quietly: bool = False) -> Plan:
         """Judge compiled statements on fresh answers. Raises the refusal, which is recorded unless `quietly`."""
@@ -194,11 +187,6 @@ class Judge:
     async def afresh(self, parts: Sequence[Sql]) -> Plan:
         """Judge prepared statements as things stand now."""
         return self.again_at_once(parts, await self._identity.refresh()) or await self.again(parts, {})
-
-    async def require(self, demands: Demands) -> None:
-        decision = decide((await self._identity.refresh()).actor, demands)
-        if not decision.allowed and decision.error:
-            raise decision.error
 
     def too_long(self, length: int) -> SqlError:
         limit = self._services.settings.max_statement_bytes

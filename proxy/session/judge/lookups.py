@@ -1,29 +1,25 @@
 """Answering the rules' catalog questions, as the session's own transaction sees the catalog."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
 from typing import TypeVar
+
+from asyncpg import PostgresError
 
 from policy.errors import SqlError
 from policy.objects import Catalog, CatalogObject, Known, Lookup, Space
 from proxy import describe
 from proxy.names import split_path
-from proxy.session.identity import Identity
 from proxy.session.judge.cache import ENTRY_BYTES
-from proxy.session.relay.link import Link, Own
-from proxy.session.services import Services
+from proxy.session.parts import Part
+from proxy.session.relay.link import Own
+from proxy.store.errors import UNREACHABLE, unavailable
 
 T = TypeVar("T")
 
 _QUERY = describe.QUERY.encode()
 
 
-@dataclass(slots=True, eq=False)
-class Lookups:
-    _services: Services
-    _link: Link
-    _identity: Identity
-
+class Lookups(Part):
     async def consult(self, rule: Callable[[Catalog], T | Awaitable[T]], known: Known, *, early: bool = False) -> T:
         """Run a rule until `known` has all of its answers. If `early`, the transaction should take no snapshot yet."""
         while True:
@@ -70,8 +66,12 @@ class Lookups:
         """On another connection. The session's path never becomes that one's own."""
         store, path = self._services.store, split_path(self._identity.path)
         path = path if "pg_catalog" in path else ["pg_catalog", *path]
-        async with store.connect(place) as connection:
-            return describe.answers(await connection.fetchval(describe.QUERY_ON_PATH, store.session_key, request, path))
+        try:
+            async with store.connect(place) as connection:
+                found = await connection.fetchval(describe.QUERY_ON_PATH, store.session_key, request, path)
+        except (*UNREACHABLE, PostgresError) as error:
+            raise unavailable() from error
+        return describe.answers(found)
 
     async def _describe_here(self, request: bytes, early: bool) -> Known:
         identity, caches = self._identity, self._services.caches

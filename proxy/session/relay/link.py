@@ -10,7 +10,7 @@ from policy.errors import SqlError
 from policy.sql import Effect
 from proxy.session.relay import pending as replied
 from proxy.session.relay.pending import EVENTS, Audience, Exchange, Pending
-from proxy.session.relay.replies import Replies
+from proxy.session.relay.replies import UPSTREAM_LOST, Replies
 from proxy.session.transaction import Pipeline, Transaction
 from proxy.wire import backend, frontend
 
@@ -25,8 +25,6 @@ _CLOSE_OWN = [(frontend.close(kind, OWN_NAME), replied.CLOSED) for kind in (fron
 _REFUSAL_SQLSTATE = b"\0C22P02\0"
 _REFUSAL = b"SELECT 'refused by Rolegate'::pg_catalog.int4"
 """Fails while it is parsed. PostgreSQL then aborts the transaction and skips to Sync by itself."""
-
-UPSTREAM_LOST = SqlError("08006", "the connection to PostgreSQL was lost")
 
 
 class Ended(Exception):

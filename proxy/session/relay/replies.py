@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING
 
+from policy.errors import SqlError
 from proxy.session.relay.pending import DESCRIBED, NOTHING, PARSED, SYNCS, Audience, Outcome, Pending
 from proxy.session.transaction import SYNCED, Block, Event
 from proxy.wire import backend
@@ -22,6 +23,7 @@ _STATUSES = {IDLE: Event.IDLE, backend.IN_BLOCK: Event.IN_BLOCK, backend.FAILED:
 _ENDINGS = {backend.ready(IDLE): Block.NONE, backend.ready(backend.IN_BLOCK): Block.OPEN}
 _REWORDED = frozenset({ERROR, NOTICE, NOTIFICATION, PARAMETER_STATUS, DATA_ROW})
 _CLOSING = frozenset({backend.COMMAND_COMPLETE, backend.EMPTY_QUERY, backend.PORTAL_SUSPENDED})
+UPSTREAM_LOST = SqlError("08006", "the connection to PostgreSQL was lost")
 LARGEST_READ_WHOLE = 16 * 1024 * 1024
 
 # PostgreSQL writes 8 kB at a time. In a long result it is cheaper to let a few pieces gather than to wake for each.
@@ -36,7 +38,7 @@ class Replies(asyncio.Protocol):
         self.pending: deque[Pending] = deque()
         self.copying = False
         self.lost = False
-        self.fatal = False
+        self._fatal = False
         """PostgreSQL has told the client why the connection ends."""
         self._transport = transport
         self._transaction = session.transaction
@@ -98,14 +100,14 @@ class Replies(asyncio.Protocol):
             self._transport.resume_reading()
 
     def pause_writing(self) -> None:
-        self._session.upstream_full(True)
+        self._session.requests.hold()
 
     def resume_writing(self) -> None:
-        self._session.upstream_full(False)
+        self._session.requests.release()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.lost = True
-        self._session.upstream_lost()
+        self._session.end(None if self._fatal else UPSTREAM_LOST)
         self._drained()
 
     def data_received(self, data: bytes) -> None:
@@ -227,7 +229,7 @@ class Replies(asyncio.Protocol):
         exchange = head.exchange
         if kind == backend.COPY_IN:
             self.copying = True
-            self._session.copy_began()
+            asyncio.get_running_loop().call_soon(self._session.requests.go_on)
         if exchange is not None and kind not in (NOTIFICATION, PARAMETER_STATUS, ERROR):
             if kind == READY:
                 return b""
@@ -249,7 +251,7 @@ class Replies(asyncio.Protocol):
     def _deliver(self, frame: bytes, kind: int, head: Pending) -> bytes:
         """An exchange keeps its error back, unless the connection is about to end with it."""
         if kind == ERROR and b"\0VERROR\0" not in frame:
-            self.fatal = True
+            self._fatal = True
         elif kind == ERROR and head.exchange is not None:
             head.exchange.error = frame
             return b""

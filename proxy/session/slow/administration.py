@@ -8,7 +8,7 @@ import orjson
 
 from policy import admin
 from policy.admin.statements import Drop
-from policy.decision import Denied
+from policy.decision import Denied, decide
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.login import find_database, holds, switch_role
 from policy.sql import Effect
@@ -17,11 +17,11 @@ from proxy.catalog import staging
 from proxy.parsing.compiler import Administrative, shifted
 from proxy.session.identity import Choice
 from proxy.session.memory import Charge
+from proxy.session.parts import Stage
 from proxy.session.relay.link import Own
 from proxy.session.relay.pending import Audience
 from proxy.session.slow.journal import acting_in
 from proxy.session.slow.reports import Reports, Rows
-from proxy.session.slow.stage import Stage
 from proxy.store.errors import UNREACHABLE, unavailable
 from proxy.wire.messages import notice_response
 
@@ -98,7 +98,9 @@ class Administration(Stage):
     async def _run_upstream(self, statement: admin.Immediate) -> None:
         """The functions that do the work check the second wall's copy of the policy for themselves."""
         rule = partial(admin.immediate_demands, statement, self._identity.actor)
-        await self._judge.require(await self._judge.lookups.consult(rule, {}))
+        demands = await self._session.lookups.consult(rule, {})
+        if not (decision := decide((await self._identity.refresh()).actor, demands)).allowed and decision.error:
+            raise decision.error
         calls = await self._calls(statement)
         self._transaction.invalidate(Effect.DDL)
         await self._link.ask(*calls, audience=Audience.PROXY_WITH_NOTICES)

@@ -13,9 +13,9 @@ from policy.privileges import BORROWING, Privilege
 from policy.sql import Effect
 from proxy.parsing.qualification import qualified
 from proxy.session.judge.plan import Plan
+from proxy.session.parts import Stage
 from proxy.session.relay.link import Ended, Failure, Own
 from proxy.session.relay.pending import EXECUTED, Pending
-from proxy.session.slow.stage import Stage
 from proxy.session.transaction import Event
 from proxy.wire import frontend
 
@@ -70,7 +70,7 @@ class Borrowing(Stage):
                     message = f"a {isolation.decode()} transaction that has written can't alter another role's table"
                     hint = "Use READ COMMITTED, or a transaction of its own."
                     raise SqlError(FEATURE_NOT_SUPPORTED, message, hint=hint)
-                if not await self._judge.lookups.are_current(known):
+                if not await self._session.lookups.are_current(known):
                     message = "could not serialize access due to concurrent DDL"
                     raise SqlError("40001", message, hint="Run the transaction again.")
             if self._transaction.admits(frontend.execute(b""), plan, slow=True):

@@ -2,11 +2,11 @@
 
 from policy.errors import INSUFFICIENT_PRIVILEGE, SqlError
 from policy.model import Placement
+from proxy.session.parts import Stage
 from proxy.session.relay.link import Failure
 from proxy.session.relay.pending import QUERIED, Pending
 from proxy.session.slow.extended import Extended
 from proxy.session.slow.simple import Simple
-from proxy.session.slow.stage import Stage
 from proxy.session.transaction import SKIPPING
 from proxy.wire import backend, frontend
 from proxy.wire.frontend import BIND, DESCRIBE, EXECUTE, FUNCTION_CALL, PARSE, QUERY, SYNC, Violation

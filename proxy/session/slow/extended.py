@@ -6,12 +6,12 @@ from policy.sql import Effect
 from proxy.parsing.compiler import Administrative, Script
 from proxy.session.judge.plan import Plan
 from proxy.session.memory import Charge
+from proxy.session.parts import Stage
 from proxy.session.prepared import Portal, Prepared
 from proxy.session.relay.link import Own
 from proxy.session.relay.pending import CONTINUATION, DESCRIBED, Pending
 from proxy.session.slow.administration import Administration
 from proxy.session.slow.runner import Runner
-from proxy.session.slow.stage import Stage
 from proxy.session.transaction import Event
 from proxy.wire import backend, frontend
 
@@ -42,23 +42,26 @@ class Extended(Stage):
             shown = name.decode(self._identity.codec, "replace")
             missing = f'prepared statement "{shown}"' if name else "unnamed prepared statement"
             raise SqlError("26000", f"{missing} does not exist")
-        formats = frontend.read_result_formats(frame) if prepared.administrative else ()
+        own = prepared.administrative
+        formats = frontend.read_result_formats(frame)[: len(columns(own.statement))] if own else ()
         plan = await self._plan(prepared)
         await self._gate.send(frame, statements.binding(portal, plan), plan)
         statements.bind(portal, Portal(prepared, formats=formats))
 
     async def describe(self, frame: bytes) -> None:
-        prepared = self._statements.latest.get(frontend.read_target(frame)[1])
-        plan = prepared.plan if prepared else None
-        await self._gate.send(frame, Pending(DESCRIBED), plan if plan and plan.inert else None)
+        (kind, name), statements = frontend.read_target(frame), self._statements
+        portal = statements.portals.get(name)
+        prepared = (portal and portal.prepared) if kind == frontend.PORTAL else statements.latest.get(name)
+        plan = prepared.plan if prepared and prepared.plan and prepared.plan.inert else None
+        await self._gate.send(frame, Pending(DESCRIBED), plan)
 
     async def execute(self, frame: bytes) -> None:
         name, statements = frontend.read_execute(frame), self._statements
         await self._check_name(name)
         await statements.close_lost(name)
+        if name in statements.portals and statements.portals[name].rows:
+            await self._gate.confirm(frame, None)  # A revocation closes it.
         portal = statements.portals.get(name)
-        if portal and portal.rows:
-            await self._gate.confirm(frame, None)  # A revocation closes it as it does a cursor.
         if portal is None or await self._has_become_a_cursor(name, portal.prepared):
             statements.end_portal(name)
             return await self._gate.send(frame, CONTINUATION)

@@ -19,12 +19,10 @@ from policy.model import Account, Actor, Placement, Role, fold
 from policy.objects import Catalog, CatalogObject, Known
 from policy.rights import is_admin
 from proxy.login.scram import make_verifier
-from proxy.session.identity import Identity
-from proxy.session.judge.lookups import Lookups
-from proxy.session.relay.link import Failure, Link, Own
+from proxy.session.parts import Part
+from proxy.session.relay.link import Failure, Own
 from proxy.session.relay.pending import Audience
-from proxy.session.services import Services
-from proxy.session.transaction import Phase, Transaction
+from proxy.session.transaction import Phase
 from proxy.wire.messages import notice_response
 
 _NOT_YET_HASHED = "?"
@@ -81,15 +79,7 @@ class Changes:
         return max((at for at, (found, *_) in enumerate(self._savepoints) if found == name), default=-1)
 
 
-@dataclass(slots=True, eq=False)
-class Journal:
-    _services: Services
-    _transaction: Transaction
-    _link: Link
-    _identity: Identity
-    _lookups: Lookups
-    _address: str
-
+class Journal(Part):
     @property
     def _entries(self) -> list[Entry]:
         return self._transaction.changes.entries if self._transaction.changes else []
@@ -168,7 +158,7 @@ class Journal:
         """An object may have changed hands since a statement was typed, and the transaction may not see that."""
         resting = [entry for entry in self._entries if not is_admin(acting_in(Draft(dict(accounts)), entry.actor))]
         named = (each for entry in resting for found in entry.known.values() for each in found)
-        contents = await self._lookups.committed({each.database for each in named if each.database is not None})
+        contents = await self._session.lookups.committed({each.database for each in named if each.database is not None})
         owners = {(each.type, each.oid): each.owner for each in contents}
 
         def refreshed(target: CatalogObject) -> CatalogObject:
@@ -202,7 +192,7 @@ class Journal:
             )
             return apply(entry.change, scope)
 
-        outcome = await self._lookups.consult(rule, entry.known)
+        outcome = await self._session.lookups.consult(rule, entry.known)
         before = {account.id: account for account in draft.accounts.values()}
         entry.affected = {id: (account or before[id]).name for id, account in outcome.accounts.items()}
         draft.changed.update(outcome.accounts)

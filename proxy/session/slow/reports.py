@@ -9,9 +9,9 @@ from policy.model import Actor, fold
 from policy.objects import Known
 from policy.records import DenialRecord, SessionRecord
 from proxy.parsing.compiler import Script, Sql, shifted
+from proxy.session.parts import Stage
 from proxy.session.services import DENIALS, SESSIONS
 from proxy.session.slow.journal import acting_in
-from proxy.session.slow.stage import Stage
 
 Rows = Sequence[Sequence[object]]
 
@@ -24,7 +24,7 @@ class Reports(Stage):
         actor = acting_in(draft, self._identity.actor)
         extras = await self._extras(statement, actor)
         scope = admin.Scope(actor, accounts=draft.accounts, pending=tuple(draft.tasks))
-        return await self._judge.lookups.consult(
+        return await self._session.lookups.consult(
             lambda catalog: admin.show(statement, replace(scope, catalog=catalog), extras), {}
         )
 
@@ -41,7 +41,7 @@ class Reports(Stage):
             return admin.explain(actor, (await self._judge.resolve(compiled, known)).demands)
         inner = compiled.statement
         draft = await self._journal.draft(inner.accounts_named if isinstance(inner, admin.Change) else ())
-        return await self._judge.lookups.consult(
+        return await self._session.lookups.consult(
             lambda catalog: admin.explain_admin(inner, admin.Scope(actor, catalog, draft.accounts)), known
         )
 

@@ -7,10 +7,10 @@ from policy.sql import Effect
 from proxy.parsing.compiler import Sql
 from proxy.session.judge.plan import Plan
 from proxy.session.memory import Charge
+from proxy.session.parts import Stage
 from proxy.session.prepared import Prepared
 from proxy.session.relay.pending import Pending
 from proxy.session.slow.borrowing import Borrowing
-from proxy.session.slow.stage import Stage
 from proxy.session.transaction import CONTROL
 from proxy.wire import frontend
 
@@ -28,7 +28,7 @@ class Runner(Stage):
             return await Borrowing(self._session).run(plan, portal)
         elif Effect.EXECUTE in plan.effects:
             plan = await self._with_prepared(plan.parts[0])
-        elif Effect.PREPARE in plan.effects:
+        elif Effect.PREPARE in plan.effects or (self._transaction.changes and _makes_savepoint(plan)):
             self._statements.check_room()
         tag = await self._gate.run(frame, pending, plan, muted)
         if plan.parts:
@@ -56,7 +56,6 @@ class Runner(Stage):
         elif changes and done.releases:
             changes.release(statement.savepoint_name)
         elif changes and Effect.SAVEPOINT in effects:
-            statements.check_room()
             changes.savepoint(statement.savepoint_name, Charge(statements.memory, 0))
         elif Effect.PREPARE in effects:
             part = replace(done, statement=replace(statement, command="EXECUTE", effects=statement.prepared_effects))
@@ -67,6 +66,10 @@ class Runner(Stage):
             self._identity.discarded()
         elif Effect.DEALLOCATE in effects:
             statements.deallocate(None if statement.prepared_name is None else _key(statement.prepared_name))
+
+
+def _makes_savepoint(plan: Plan) -> bool:
+    return Effect.SAVEPOINT in plan.effects and not plan.parts[0].releases
 
 
 def _key(name: str | None) -> bytes:

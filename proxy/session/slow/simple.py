@@ -11,10 +11,10 @@ from policy.errors import Notice, SqlError
 from policy.sql import Effect
 from proxy.parsing.compiler import Administrative, Script, shifted
 from proxy.session.judge.plan import Plan
+from proxy.session.parts import Stage
 from proxy.session.relay.link import OWN_NAME, Failure, cancelled
 from proxy.session.slow.administration import Administration
 from proxy.session.slow.runner import Runner
-from proxy.session.slow.stage import Stage
 from proxy.session.transaction import CONTROL
 from proxy.wire import backend, frontend
 from proxy.wire.messages import notice_response, shift_position

@@ -108,7 +108,8 @@ BEGIN
             AND (gone.class, gone.object) = (gone.classid, gone.objid);
         IF gone.schema IS NULL THEN
             -- A cast takes the ownership of one of its types. Anything else outside the schemas is the server's.
-            CONTINUE WHEN NOT (gone.original OR gone.normal) OR gone.object_type = 'cast' AND (gone.original OR controlled AND EXISTS (
+            CONTINUE WHEN NOT gone.original AND (NOT gone.normal OR rolegate_wall.in_extension(gone.classid, gone.objid));
+            CONTINUE WHEN gone.object_type = 'cast' AND (gone.original OR controlled AND EXISTS (
                 SELECT FROM pg_type t JOIN pg_namespace n ON n.oid = t.typnamespace JOIN rolegate.schema known ON known.upstream = n.nspname
                 WHERE (t.tableoid, t.oid) = (gone.class, gone.object)
                   AND (known.database_id = ALL (named) OR rolegate_wall.may_drop(subject, gone.class, gone.object, 'ALL', known))));

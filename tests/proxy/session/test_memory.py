@@ -149,3 +149,25 @@ def test_portals_stop_counting_when_a_query_ends_their_transaction(shop, wire):
         client.ask("BEGIN")
         client.send(w.parse(f"{TEXT} {number}"), w.bind(portal=f"p{number}"), w.SYNC, w.query("COMMIT"))
         assert w.sqlstates(client.until() + client.until()) == []
+
+
+def test_a_refused_savepoint_loses_no_revoke(tenant):
+    admin, ann = tenant.admin, tenant.user("ann", "reader")
+    admin.execute("CREATE TABLE orders (); GRANT SELECT ON TABLE orders TO reader")
+    admin.execute("BEGIN; REVOKE SELECT ON TABLE orders FROM reader; SAVEPOINT s")
+    names = iter(range(1000))
+    with pytest.raises(psycopg.errors.ProgramLimitExceeded):
+        list(map(admin.execute, (f"SAVEPOINT s{number}" for number in names)))
+    with pytest.raises(psycopg.errors.InvalidSavepointSpecification):
+        admin.execute(f"ROLLBACK TO s{next(names) - 1}")
+    admin.execute("ROLLBACK TO s; COMMIT")
+    with denied("SELECT"):
+        ann.execute("TABLE orders")
+
+
+def test_portals_count_towards_the_accounts_cap(shop, wire):
+    states = []
+    for client in (wire() for _ in range(5)):
+        client.send(w.query("BEGIN"), w.parse("SELECT 1"), *(w.bind(portal=f"p{n}") for n in range(150)), w.SYNC)
+        states += w.sqlstates(client.until() + client.until())
+    assert set(states) == {"53200"}

@@ -145,4 +145,5 @@ def test_lock_takes_no_snapshot(shop):
         shop.admin.execute("INSERT INTO secrets VALUES (%s)", [table])
         assert (table,) in session.execute("TABLE secrets").fetchall()
         session.execute("COMMIT")
+        session.execute("DISCARD ALL")
     session.execute("BEGIN; CREATE TEMP TABLE own (); LOCK own; COMMIT; BEGIN; LOCK own; COMMIT")

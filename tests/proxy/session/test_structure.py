@@ -7,6 +7,7 @@ import pytest
 
 import proxy.session
 
+OPEN = ("_replace", "__init__")
 ROOT = Path(proxy.session.__file__).parent
 NODES = [
     (path.relative_to(ROOT).as_posix(), node)
@@ -43,7 +44,7 @@ def test_only_the_link_writes_a_commit():
 
 
 def test_no_class_reaches_into_anothers_private_parts():
-    private = [(file, node) for file, node in NODES if node.attr.startswith("_") and node.attr != "_replace"]
+    private = [(file, node) for file, node in NODES if node.attr.startswith("_") and node.attr not in OPEN]
     assert [(file, ast.unparse(node)) for file, node in private if ast.unparse(node.value) != "self"] == []
 
 
