@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import asyncpg
 
@@ -13,6 +14,11 @@ LARGE_OBJECT_FUNCTIONS = (
     *("lo_creat", "lo_create", "lo_from_bytea", "lo_unlink", "lo_open", "lo_close", "lo_get", "lo_put"),
     *("loread", "lowrite", "lo_lseek", "lo_lseek64", "lo_tell", "lo_tell64", "lo_truncate", "lo_truncate64"),
 )
+
+
+class Table(NamedTuple):
+    columns: tuple[str, ...]
+    key: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,8 @@ class Builtins:
     """The OIDs that a FunctionCall message may name."""
     function_call_map: Mapping[int, int] = field(default_factory=dict, hash=False)
     """For some of those, the OID to call instead. It holds in the home database only."""
+    tables: Mapping[str, Table] = field(default_factory=dict, hash=False)
+    """The tables of pg_catalog that have a primary key."""
 
 
 _NAMESAKE_RELATIONS = """
@@ -46,6 +54,13 @@ _NAMESAKE_FUNCTIONS = """
     GROUP BY 1, 2
 """
 
+_KEYED_TABLES = """
+    SELECT relname, array_agg(attname ORDER BY attnum), array_agg(attname) FILTER (WHERE attnum = ANY (indkey))
+    FROM pg_class c JOIN pg_index ON indrelid = c.oid JOIN pg_attribute ON attrelid = c.oid
+    WHERE c.oid < 16384 AND relnamespace = 'pg_catalog'::regnamespace AND indisprimary AND attnum > 0
+    GROUP BY 1
+"""
+
 
 async def load_builtins(connection: asyncpg.Connection[asyncpg.Record]) -> Builtins:
     """Read from the home database, after `install` and `set_allowed_extensions`."""
@@ -57,6 +72,7 @@ async def load_builtins(connection: asyncpg.Connection[asyncpg.Record]) -> Built
         "SELECT oid FROM pg_proc WHERE proname = ANY ($1) AND pronamespace = 'pg_catalog'::regnamespace",
         LARGE_OBJECT_FUNCTIONS,
     )
+    tables = await connection.fetch(_KEYED_TABLES)
     return Builtins(
         relations=frozenset(row[0] for row in relations),
         information_relations=frozenset(row[0] for row in information),
@@ -65,4 +81,5 @@ async def load_builtins(connection: asyncpg.Connection[asyncpg.Record]) -> Built
         extension_members=frozenset(row[0] for row in members),
         large_object_functions=frozenset(row[0] for row in large_objects),
         function_call_map={old: new for name, old, new in functions if name in LARGE_OBJECT_FUNCTIONS},
+        tables={name: Table(tuple(columns), tuple(key)) for name, columns, key in tables},
     )

@@ -22,16 +22,14 @@ class NativeCatalog:
         self._draft = draft
         self._statement = statement
 
-    def schema(self, filtered: str, name: str, use: Use, location: int) -> str:
+    def schema(self, filtered: str, name: str, use: Use) -> str:
         """The schema to write in place of `filtered`."""
         original = _ORIGINAL_SCHEMAS.get(filtered)
         if original is None or not self._draft.names.native or not self._applies:
             return filtered
         if use is Use.CALL:
             return original if name in native.FUNCTIONS else filtered
-        if use is not Use.RELATION or not native.has_view(original, name):
-            return filtered
-        return original if name in native.TABLES and location in self._keyed else NATIVE_SCHEMA
+        return NATIVE_SCHEMA if use is Use.RELATION and native.has_view(original, name) else filtered
 
     @cached_property
     def _applies(self) -> bool:
@@ -46,30 +44,3 @@ class NativeCatalog:
             for key, node in walk(self._statement)
             if key in ("ColumnRef", "FuncCall")
         )
-
-    @cached_property
-    def _keyed(self) -> set[int]:
-        """Where the relations are whose `oid` must stand for other columns in GROUP BY. Only a table's key can."""
-        found = set()
-        for _, select in walk(self._statement):
-            if "groupClause" not in select:
-                continue
-            grouped = _columns(select["groupClause"])
-            used = _columns([select.get(clause, []) for clause in ("targetList", "havingClause", "sortClause")])
-            for key, table in walk(select.get("fromClause", [])):
-                if key == "RangeVar":
-                    alias = table.get("alias", {}).get("aliasname", table["relname"])
-                    keys = grouped.get(alias, set()) | grouped.get(None, set())
-                    if "oid" in keys and (used.get(alias, set()) | used.get(None, set())) - keys:
-                        found.add(table.get("location", 0))
-        return found
-
-
-def _columns(clause: list[Node]) -> dict[str | None, set[str]]:
-    """By their qualifier."""
-    found: dict[str | None, set[str]] = {}
-    for key, column in walk(clause):
-        if key == "ColumnRef":
-            *qualifiers, name = strings(column["fields"])
-            found.setdefault(qualifiers[-1] if qualifiers else None, set()).add(name)
-    return found

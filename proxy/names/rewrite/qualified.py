@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.sql.tree import Node, strings, walk
+from proxy.catalog.views import SYSTEM_COLUMNS
 from proxy.names.quoting import quote_name
 from proxy.names.rewrite.draft import Draft
 from proxy.names.rewrite.native import NativeCatalog
 from proxy.names.rewrite.qualifiers import Use, upstream_qualifier
+from proxy.naming import CATALOG_SCHEMA
 
 _OPERATOR = re.compile(r"(?:(?!--|/\*)[-+*/<>=~!@#%^&|`?])+")
 # Their location is that of their first token, which may start a dotted name of another meaning.
@@ -43,7 +45,7 @@ class QualifiedNames:
             raise
         if upstream is None:
             return
-        upstream = self._native.schema(upstream, parts[count], use, location)
+        upstream = self._native.schema(upstream, parts[count], use)
         if count == 0:
             start = draft.source.position(location)
             draft.replace((start, start), f"{upstream}.")
@@ -58,6 +60,14 @@ class QualifiedNames:
     def rewrite_list(self, items: list[Node], use: Use = Use.REFERENCE, trailing: int = 0) -> None:
         if len(items) > 1 and all("String" in item for item in items):
             self.rewrite(strings(items), use, trailing=trailing)
+
+    def catalog_columns(self, table: Node) -> list[str]:
+        """Those of the view that a RangeVar becomes, if it names a catalog that has a primary key."""
+        original = self._draft.names.builtins.tables.get(table["relname"])
+        if original is None or table.get("schemaname", "pg_catalog") != "pg_catalog":
+            return []
+        filtered = self._native.schema(CATALOG_SCHEMA, table["relname"], Use.RELATION) == CATALOG_SCHEMA
+        return [*original.columns, *(SYSTEM_COLUMNS if filtered else ())]
 
     def finish(self, statement: Node) -> None:
         """Find the names that have no location. They are the dotted names that nothing else in the tree claims."""

@@ -6,6 +6,7 @@ from policy.sql.tree import Node, strings, walk
 from proxy.names.rewrite import grammar
 from proxy.names.rewrite.commands import COMMANDS, rewrite_schema_names
 from proxy.names.rewrite.draft import Draft
+from proxy.names.rewrite.grouping import group_by_dependents, joined_tables
 from proxy.names.rewrite.qualified import QualifiedNames
 from proxy.names.rewrite.qualifiers import Use
 from proxy.names.rewrite.regtypes import RegValues
@@ -27,6 +28,7 @@ class _Pass:
         self._reg = RegValues(draft, statement)
         self._relations: list[Node] = []
         self._columns: list[Node] = []
+        self._grouping: list[Node] = []
         self._ctes: set[str] = set()
         self._new: set[int] = set()
         self._aliases: set[int] = set()
@@ -44,6 +46,7 @@ class _Pass:
             else:
                 self._other(key, fields)
         self._rewrite_relations(statement)
+        self._complete_groups()
         self._qualified.finish(statement)
         self._reg.finish(statement, self._relations)
 
@@ -55,6 +58,8 @@ class _Pass:
                 self._qualified.rewrite_list(fields[name], Use.NEW if name == created else Use.REFERENCE)
         if key in grammar.OBJECT_KINDS:
             self._objects(fields.get(grammar.OBJECT_KINDS[key], ""), fields)
+        if "groupClause" in fields:
+            self._grouping.append(fields)
         if command := COMMANDS.get(key):
             command(self._draft, fields)
 
@@ -91,6 +96,12 @@ class _Pass:
             parts = strings(fields["fields"])
             if parts[-2] in tables:
                 self._qualified.rewrite(parts, Use.RELATION, fields.get("location", 0), trailing=1)
+
+    def _complete_groups(self) -> None:
+        for select in self._grouping:
+            tables = (table for table in joined_tables(select) if id(table) not in self._aliases)
+            if catalogs := [(table, columns) for table in tables if (columns := self._qualified.catalog_columns(table))]:
+                group_by_dependents(self._draft, select, catalogs)
 
     def column(self, fields: Node) -> None:
         if len(fields["fields"]) > 2:

@@ -62,9 +62,6 @@ def test_dynamic_sql_reads_the_catalog(own_mirror, query):
         "SELECT (current_database() || '.public.zz_customers')::regclass",
         "SELECT relowner::regrole, relowner::regrole::text FROM pg_class WHERE relname = 'zz_customers'",
         "SELECT rolname FROM pg_class JOIN pg_roles r ON r.oid = relowner WHERE relname = 'zz_customers'",
-        "SELECT c.relname, count(*) FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid"
-        " WHERE relname ~ 'zz' GROUP BY c.oid ORDER BY 1",
-        "SELECT n.nspname FROM pg_namespace n WHERE nspname !~ '^pg_' GROUP BY n.oid, n.nspname ORDER BY 1",
         "SELECT json_object_keys(to_json(n)) FROM (SELECT * FROM pg_namespace LIMIT 1) n",
         "SELECT count(*) FROM information_schema.tables WHERE table_catalog = current_database()"
         " AND table_schema NOT IN ('pg_catalog', 'information_schema')",
@@ -74,6 +71,23 @@ def test_a_query_has_postgresqls_answer(own_mirror, query):
     proxied, plain = own_mirror.rows(query)
     assert plain
     assert proxied == plain
+
+
+def test_a_catalogs_key_stands_for_its_columns_in_group_by(own_mirror, mirror):
+    customers = "WHERE relname = 'zz_customers' GROUP BY"
+    for query in (
+        f"SELECT relname, rolname FROM pg_class c JOIN pg_roles r ON r.oid = relowner {customers} c.oid, rolname",
+        "SELECT n.nspname FROM pg_namespace n WHERE nspname !~ '^pg_' GROUP BY n.oid ORDER BY 1",
+        f"SELECT relname FROM (SELECT c.oid, c.relname FROM pg_class c {customers} 1) c",
+        f"SELECT relname FROM (SELECT c.*, count(*) FROM pg_class c {customers}(oid)) c",
+        f"SELECT name FROM (SELECT oid AS id, to_json(c.*) ->> 'relname' AS name FROM pg_class c {customers} id) c",
+        f"SELECT pg_catalog.pg_class.relname FROM pg_catalog.pg_class {customers} pg_catalog.pg_class.oid",
+        f"SELECT relname, relkind FROM pg_class c (id) {customers} DISTINCT id, ROLLUP (2) ORDER BY 2",
+        f"SELECT attname FROM pg_attribute JOIN pg_class ON oid = attrelid {customers} attrelid, attnum ORDER BY 1",
+    ):
+        for each in own_mirror, mirror:
+            proxied, plain = each.rows(query)
+            assert proxied == plain != [], query
 
 
 def test_a_catalog_can_be_copied(own):
