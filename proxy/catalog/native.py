@@ -71,6 +71,28 @@ _COLUMNS = {
     "nspowner": f"coalesce({_FILTERED_NAMESPACE.format('nspowner')}, 10)",
     "nspacl": _FILTERED_NAMESPACE.format("nspacl"),
 }
+_PARENTS = {
+    "pg_aggregate": ("pg_proc", "aggfnoid::oid"),
+    "pg_amop": ("pg_opfamily", "amopfamily"),
+    "pg_amproc": ("pg_opfamily", "amprocfamily"),
+    "pg_attrdef": ("pg_class", "adrelid"),
+    "pg_attribute": ("pg_class", "attrelid"),
+    "pg_cast": ("pg_proc", "castfunc"),
+    "pg_enum": ("pg_type", "enumtypid"),
+    "pg_index": ("pg_class", "indrelid"),
+    "pg_inherits": ("pg_class", "inhrelid"),
+    "pg_namespace": ("pg_namespace", "oid"),
+    "pg_partitioned_table": ("pg_class", "partrelid"),
+    "pg_policy": ("pg_class", "polrelid"),
+    "pg_range": ("pg_type", "rngtypid"),
+    "pg_rewrite": ("pg_class", "ev_class"),
+    "pg_sequence": ("pg_class", "seqrelid"),
+    "pg_trigger": ("pg_class", "tgrelid"),
+    "pg_ts_config_map": ("pg_ts_config", "mapcfg"),
+}
+"""For a catalog that has no column for the schema: the catalog of what its rows belong to, and the column for that."""
+_OWN_CLASSES = ("pg_namespace", "pg_class", "pg_proc", "pg_type", "pg_rewrite", "pg_constraint")
+"""Each dependency and comment of Rolegate's names an object of one of these."""
 _STAGED = "ARRAY(SELECT oid FROM pg_catalog.pg_extension WHERE extnamespace = to_regnamespace('rolegate_extensions'))"
 
 
@@ -120,11 +142,33 @@ def _of_table(original: Original) -> str:
         for column, type_ in original.columns.items()
     )
     query = f"SELECT {columns} FROM pg_catalog.{original.name} t"
-    if original.name == "pg_depend":
-        hidden = f"t.deptype = 'e' AND t.refobjid = ANY ({_STAGED})"
-    elif places or original.name == "pg_namespace":
-        hidden = f"t.{[*places, 'oid'][0]} = ANY ((SELECT rolegate_catalog.own_schemas())::oid[])"
-    else:
-        return query
+    hidden = _hidden(original.name, places)
     # Written so, the planner expects nearly all rows to pass.
-    return f"{query} WHERE CASE WHEN {hidden} THEN NULL ELSE true END IS NOT NULL"
+    return f"{query} WHERE CASE WHEN {hidden} THEN NULL ELSE true END IS NOT NULL" if hidden else query
+
+
+def _hidden(table: str, places: list[str]) -> str:
+    """The condition for a row to be about one of Rolegate's objects."""
+    tests = [_is_own("pg_namespace", column) for column in places]
+    if table in _PARENTS:
+        tests.append(_is_own(*_PARENTS[table]))
+    elif table == "pg_class":
+        tests.append(f"t.relnamespace = 'pg_toast'::regnamespace AND {_is_own(table, 'oid')}")
+    elif table == "pg_description":
+        tests.append(_is_own_object("classoid", "objoid"))
+    elif table == "pg_depend":
+        tests += (_is_own_object("refclassid", "refobjid"), _is_own_object("classid", "objid"))
+        tests.append(f"t.deptype = 'e' AND t.refobjid = ANY ({_STAGED})")
+    return " OR ".join(tests)
+
+
+def _is_own(catalog: str, column: str) -> str:
+    """PostgreSQL makes the list once, when the first row needs it."""
+    if catalog == "pg_namespace":
+        return f"t.{column} = ANY ((SELECT rolegate_catalog.own_schemas())::oid[])"
+    return f"t.{column} >= 16384 AND t.{column} IN (SELECT rolegate_catalog.own_objects('pg_catalog.{catalog}'))"
+
+
+def _is_own_object(class_column: str, column: str) -> str:
+    cases = (f"WHEN 'pg_catalog.{each}'::regclass::oid THEN {_is_own(each, column)}" for each in _OWN_CLASSES)
+    return f"CASE t.{class_column} {' '.join(cases)} END"

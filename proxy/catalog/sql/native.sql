@@ -6,6 +6,33 @@ RETURN array_remove(ARRAY[
     to_regnamespace('rolegate_native'), to_regnamespace('rolegate_extensions'), to_regnamespace('rolegate_wall'),
     to_regnamespace('rolegate_anchor')]::oid[], NULL);
 
+-- What those schemas hold of one catalog. It goes by indexes, so its cost doesn't follow the size of the database.
+CREATE OR REPLACE FUNCTION rolegate_catalog.own_objects(class regclass) RETURNS SETOF oid
+LANGUAGE plpgsql STABLE PARALLEL SAFE ROWS 10 SET search_path = pg_catalog, pg_temp
+SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    schemas pg_catalog.oid[] := rolegate_catalog.own_schemas();
+    members pg_catalog.oid[];
+    relations pg_catalog.oid[];
+    composites pg_catalog.oid[];
+BEGIN
+    SELECT array_agg(objid) FILTER (WHERE classid = class), array_agg(objid) FILTER (WHERE classid = 'pg_class'::regclass),
+        array_agg(objid) FILTER (WHERE classid = 'pg_type'::regclass)
+    INTO members, relations, composites
+    FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = ANY (schemas);
+    CASE class
+    WHEN 'pg_class'::regclass THEN
+        members := members || ARRAY(SELECT reltoastrelid FROM pg_class WHERE oid = ANY (members) AND reltoastrelid <> 0);
+        RETURN QUERY SELECT indexrelid FROM pg_index WHERE indrelid = ANY (members)
+            UNION ALL SELECT typrelid FROM pg_type WHERE oid = ANY (composites) AND typrelid <> 0;
+    WHEN 'pg_type'::regclass THEN RETURN QUERY SELECT reltype FROM pg_class WHERE oid = ANY (relations);
+    WHEN 'pg_rewrite'::regclass THEN RETURN QUERY SELECT oid FROM pg_rewrite WHERE ev_class = ANY (relations);
+    WHEN 'pg_constraint'::regclass THEN RETURN QUERY SELECT oid FROM pg_constraint WHERE conrelid = ANY (relations);
+    ELSE NULL;
+    END CASE;
+    RETURN QUERY SELECT unnest(members);
+END $$;
+
 -- The closed built-ins that tell only of the database in which they are used.
 CREATE OR REPLACE FUNCTION rolegate_catalog.native_built_ins() RETURNS TABLE (privilege text, id oid)
 LANGUAGE sql STABLE AS $$

@@ -3,6 +3,7 @@
 import psycopg
 import pytest
 
+from proxy.catalog import native
 from tests.e2e.catalog.test_sealing import directly, dynamically, findings
 from tests.support.refusals import refused_upstream
 from tests.support.tenant import Tenant
@@ -88,6 +89,13 @@ def test_a_catalogs_key_stands_for_its_columns_in_group_by(own_mirror, mirror):
         for each in own_mirror, mirror:
             proxied, plain = each.rows(query)
             assert proxied == plain != [], query
+
+
+def test_no_catalog_has_a_row_of_rolegates(own_mirror):
+    # A session's temporary schemas stay behind it.
+    counts = (f"SELECT '{table}', count(*) FROM {table}" for table in sorted(native.TABLES - {"pg_namespace"}))
+    proxied, plain = own_mirror.rows(" UNION ALL ".join(counts))
+    assert dict(proxied) == dict(plain)
 
 
 def test_a_catalog_can_be_copied(own):
