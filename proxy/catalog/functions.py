@@ -69,6 +69,8 @@ def on_relation(arity: int = 3) -> PrivilegeTest:
 
 
 ABOUT_RELATION = Guarded("rolegate_catalog.lists_relation($1)")
+COUNTER = Guarded(f"$1 >= 16384 AND {ABOUT_RELATION.guard}")
+"""A catalog's counters may count what other accounts do."""
 
 RELATION_COUNTERS = (
     *(
@@ -124,7 +126,7 @@ RULES: dict[str, Rule] = {
         ),
         ABOUT_RELATION,
     ),
-    **{f"pg_stat_get_{counter}": ABOUT_RELATION for counter in RELATION_COUNTERS},
+    **{f"pg_stat_get_{counter}": COUNTER for counter in RELATION_COUNTERS},
     **{
         f"pg_stat_get_{scope}function_{counter}": Guarded("rolegate_catalog.lists('pg_proc', $1)")
         for scope in ("", "xact_")

@@ -26,16 +26,8 @@ TABLES = frozenset(
 VIEWS = (
     *("pg_tables", "pg_views", "pg_matviews", "pg_indexes", "pg_sequences", "pg_rules", "pg_policies"),
     *("pg_stat_user_functions", "pg_stat_xact_user_functions"),
-    *(
-        counters.format(whose)
-        for whose in ("all", "user", "sys")
-        for counters in (
-            *("pg_stat_{}_tables", "pg_stat_xact_{}_tables", "pg_stat_{}_indexes"),
-            *("pg_statio_{}_tables", "pg_statio_{}_indexes", "pg_statio_{}_sequences"),
-        )
-    ),
 )
-"""One that reads another comes after it."""
+"""Not the statistics on tables. Their functions take any OID, and pg_authid's counters count other accounts' roles."""
 
 _OTHER_OPEN_VIEWS = (
     *("pg_stats", "pg_stats_ext", "pg_stats_ext_exprs", "pg_publication_tables", "pg_user_mappings"),
@@ -46,6 +38,7 @@ _SERVER_WIDE_FUNCTIONS = frozenset(
     {
         *("pg_describe_object", "pg_tablespace_location", "pg_notify", "pg_has_role"),
         *("has_database_privilege", "has_tablespace_privilege", "has_parameter_privilege"),
+        *(f"pg_stat_get_{counter}" for counter in functions.RELATION_COUNTERS),
     }
 )
 _GUARDED = {name: rule for name, rule in functions.RULES.items() if name not in _SERVER_WIDE_FUNCTIONS}

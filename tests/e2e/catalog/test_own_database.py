@@ -42,7 +42,6 @@ def upstream(gate, own):
         "SELECT indexdef FROM pg_indexes WHERE indexname ~ 'zz'",
         "SELECT column_name, character_octet_length FROM information_schema.columns WHERE table_name ~ 'zz'",
         "SELECT attname, n_distinct FROM pg_stats WHERE tablename = 'zz_customers'",
-        "SELECT relname FROM pg_stat_user_tables WHERE relname ~ 'zz'",
         "SELECT pg_get_serial_sequence('zz_customers', 'zz_id'), pg_relation_size('zz_customers')",
     ],
 )
@@ -168,11 +167,18 @@ def test_no_relation_shows_another_account_or_a_secret(gate, own, upstream, mark
         *("pg_database", "pg_roles", "pg_auth_members", "pg_shdepend", "pg_db_role_setting", "pg_shdescription"),
         *("pg_stat_activity", "pg_locks", "pg_stat_database", "pg_seclabels", "pg_stat_get_activity(NULL)"),
         *("pg_describe_object(1262, 1, 0)", "pg_identify_object(1262, 1, 0)", "pg_has_role(10, 10, 'USAGE')"),
+        *("pg_stat_all_tables", "pg_statio_sys_indexes", "pg_stat_get_tuples_inserted(1260)"),
     ],
 )
 def test_what_is_server_wide_stays_closed(own, source):
     with refused_upstream("permission denied"):
         own.admin.execute(dynamic(f"SELECT * FROM {source}"))
+
+
+def test_counters_are_those_of_the_accounts_tables(own):
+    assert names(own.admin, "SELECT relname FROM pg_stat_all_tables WHERE schemaname <> 'pg_toast' AND relname ~ '^(pg_|t1)'") == ["t1"]
+    query = "SELECT pg_stat_get_tuples_inserted('pg_authid'::regclass), pg_stat_get_tuples_inserted('t1'::regclass)"
+    assert own.admin.execute(query).fetchone() == (None, 0)
 
 
 def test_the_doctor_mends_the_right_to_the_catalog(gate, own, upstream):
