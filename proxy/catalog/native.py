@@ -29,6 +29,14 @@ VIEWS = (
 )
 """Not the statistics on tables. Their functions take any OID, and pg_authid's counters count other accounts' roles."""
 
+_OTHER_OPEN_TABLES = frozenset(
+    f"pg_{name}"
+    for name in """
+    default_acl event_trigger foreign_data_wrapper foreign_server init_privs largeobject_metadata publication
+    publication_namespace publication_rel seclabel subscription_rel
+    """.split()  # noqa: SIM905
+)
+
 _OTHER_OPEN_VIEWS = (
     *("pg_stats", "pg_stats_ext", "pg_stats_ext_exprs", "pg_publication_tables", "pg_user_mappings"),
     *("pg_available_extensions", "pg_available_extension_versions"),
@@ -92,6 +100,13 @@ _STAGED = "ARRAY(SELECT oid FROM pg_catalog.pg_extension WHERE extnamespace = to
 def has_view(schema: str, name: str) -> bool:
     """For a relation of pg_catalog or information_schema. The others stay filtered."""
     return name in TABLES or name in VIEWS if schema == "pg_catalog" else not _FOREIGN_DATA.fullmatch(name)
+
+
+def is_open(name: str) -> bool:
+    """Whether dynamic SQL may use a relation or function of pg_catalog there, which it may not in a shared database."""
+    if isinstance(functions.RULES.get(name), functions.AdvisoryLock) or name in ("pg_notify", *functions.NEW_LARGE_OBJECT):
+        return True
+    return any(name in each for each in (TABLES, _OTHER_OPEN_TABLES, VIEWS, _OTHER_OPEN_VIEWS, _OPEN_FUNCTIONS))
 
 
 def constants() -> str:

@@ -79,7 +79,7 @@ class Wording(Stage):
             fields = {code: value for code, value in fields.items() if code not in _OWN_STATEMENT_FIELDS}
         if pending.outline and frame[0] == backend.ERROR and fields.get(b"C") == INSUFFICIENT_PRIVILEGE.encode():
             self._services.recorder.upstream_refused(self._identity.actor.account.name, pending.outline.procedural)
-        if frame[0] == backend.ERROR and b"W" in fields:
+        if frame[0] == backend.ERROR and (b"W" in fields or b"q" in fields):
             self._add_hint(fields)
         for code in _WORDED_FIELDS:
             if code in fields:
@@ -90,7 +90,7 @@ class Wording(Stage):
         return build_fields(frame[:1], fields)
 
     def _add_hint(self, fields: dict[bytes, bytes]) -> None:
-        said = (fields.get(code, b"").decode("latin-1") for code in (b"C", b"M", b"W"))
+        said = (fields.get(code, b"").decode("latin-1") for code in (b"C", b"M", b"W", b"q"))
         if hint := untranslated_hint(self._identity.names(), *said):
             fields[b"H"] = hint.encode()
 

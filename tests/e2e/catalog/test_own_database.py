@@ -258,7 +258,13 @@ def test_a_shared_database_names_dedicated_where_translation_stops(tenant):
     for statement in (
         *(COUNT, "TABLE information_schema.tables", "SELECT format_type(23, NULL)", "CREATE SCHEMA y"),
         *("TABLE public.t", "TABLE sales.t", "CREATE TABLE sales.u ()", "SELECT sales.f()"),
+        *("DROP TABLE public.t", 'DROP INDEX "public".i', "DROP FUNCTION public.f", "SELECT pg_advisory_lock(1)"),
     ):
         assert "DEDICATED" in hint(dynamic(statement)), statement
-    for statement in dynamic("TABLE missing"), "TABLE sales.missing", "DO $$ BEGIN PERFORM FROM sales.missing; END $$":
+    assert "DEDICATED" in hint("SELECT query_to_xml('TABLE public.t', true, true, '')")
+    for statement in (
+        *(dynamic(f"TABLE {name}") for name in ("missing", "pg_roles", "pg_stat_activity", "pg_stat_user_tables")),
+        *(f"DO $$ BEGIN {each}; END $$" for each in ("PERFORM FROM sales.missing", "PERFORM FROM pg_authid", "DROP TABLE public.missing")),
+        *("TABLE sales.missing", dynamic("DROP TABLE missing")),
+    ):
         assert "DEDICATED" not in hint(statement), statement
