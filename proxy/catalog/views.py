@@ -82,8 +82,6 @@ def information_views(originals: Mapping[str, Original], functions: Sequence[str
         text = re.sub(SERVER_ENCODING, "pg_char_to_encoding(getdatabaseencoding())", definition)
         yield ours.sub(r"rolegate_information.\1", text)
     for name, text in information_queries(originals):
-        if name in _JOINED:
-            text = f"SELECT v.* FROM ({text.rstrip(';')}) v, rolegate_catalog.many() ORDER BY constraint_name IS NULL"
         yield _derived("rolegate_information", originals[name], ours.sub(r"rolegate_information.\1", text))
     yield _grant("rolegate_information", [name for name in originals if not name.startswith("_")])
 
@@ -101,6 +99,8 @@ def information_queries(originals: Mapping[str, Original]) -> Iterator[tuple[str
         if name == "columns":
             # PostgreSQL happens to give them in this order, and applications count on it.
             text = f"SELECT * FROM ({text.rstrip(';')}) v ORDER BY table_schema, table_name, ordinal_position"
+        if name in _JOINED:
+            text = f"SELECT v.* FROM ({text.rstrip(';')}) v, rolegate_catalog.many() ORDER BY constraint_name IS NULL"
         yield name, text
 
 
