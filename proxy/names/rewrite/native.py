@@ -11,7 +11,7 @@ from proxy.naming import CATALOG_SCHEMA, INFORMATION_SCHEMA, NATIVE_SCHEMA
 _QUERIES = frozenset(
     {"SelectStmt", "InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "CallStmt", "ExecuteStmt"}
 )
-_CARRIERS = frozenset({"ExplainStmt", "DeclareCursorStmt", "PrepareStmt", "CreateTableAsStmt"})
+_CARRIERS = frozenset({"ExplainStmt", "DeclareCursorStmt", "CreateTableAsStmt"})
 _ORIGINAL_SCHEMAS = {CATALOG_SCHEMA: "pg_catalog", INFORMATION_SCHEMA: "information_schema"}
 _FILTERED_ONLY = frozenset({"tableoid", "xmin", "_pg_truetypid", "_pg_truetypmod"})
 """The filtered views have these columns, and these functions take their rows."""
@@ -33,7 +33,7 @@ class NativeCatalog:
 
     @cached_property
     def _applies(self) -> bool:
-        """What is stored may be used by any role, so it reads the filtered catalog."""
+        """What is stored may be used by any role, and PREPARE outlives the role's rights. Both stay filtered."""
         kind, fields = unwrap(self._statement)
         while kind in _CARRIERS and fields.get("objtype") != "OBJECT_MATVIEW":
             kind, fields = unwrap(fields["query"])

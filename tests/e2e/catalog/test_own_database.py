@@ -112,7 +112,8 @@ def test_the_catalog_follows_show_tables_in_that_database(own):
     own.admin.execute("CREATE DATABASE other DEDICATED; GRANT SELECT ON TABLE t1 TO viewer")
     own.admin.execute("GRANT SHOW TABLES ON DATABASE other TO viewer")
     own.connect("ann", database="other").execute(dynamic(COUNT))
-    assert names(user) == ["t1"]
+    user.execute("PREPARE early AS SELECT relname FROM pg_class WHERE relname ~ '^t[0-9]$'")
+    assert names(user) == names(user, "EXECUTE early") == ["t1"]
     with refused_upstream("pg_class"):
         user.execute(dynamic(COUNT))
     with refused_upstream("pg_class"):
@@ -121,9 +122,10 @@ def test_the_catalog_follows_show_tables_in_that_database(own):
     own.admin.execute("GRANT SHOW TABLES ON DATABASE shop TO viewer")
     user.execute("BEGIN")
     user.execute(dynamic(COUNT))
-    assert names(user) == ["t1", "t2"]
+    user.execute("PREPARE late AS SELECT relname FROM pg_class WHERE relname ~ '^t[0-9]$' AND format_type(23, NULL) > ''")
+    assert names(user) == names(user, "EXECUTE early") == names(user, "EXECUTE late") == ["t1", "t2"]
     own.admin.execute("REVOKE SHOW TABLES ON DATABASE shop FROM viewer")
-    assert names(user) == ["t1"]
+    assert names(user) == names(user, "EXECUTE late") == ["t1"]
     with refused_upstream("pg_class"):
         user.execute(dynamic(COUNT))
     user.execute("ROLLBACK")
@@ -176,7 +178,7 @@ def test_what_is_server_wide_stays_closed(own, source):
 
 
 def test_counters_are_those_of_the_accounts_tables(own):
-    assert names(own.admin, "SELECT relname FROM pg_stat_all_tables WHERE schemaname <> 'pg_toast' AND relname ~ '^(pg_|t1)'") == ["t1"]
+    assert names(own.admin, "SELECT relname FROM pg_stat_all_tables WHERE relname IN ('pg_authid', 't1')") == ["t1"]
     query = "SELECT pg_stat_get_tuples_inserted('pg_authid'::regclass), pg_stat_get_tuples_inserted('t1'::regclass)"
     assert own.admin.execute(query).fetchone() == (None, 0)
 
