@@ -128,9 +128,14 @@ def _grantees(draft: Draft, fields: Node) -> None:
 
 
 def _create_schema(draft: Draft, fields: Node) -> None:
-    if "authrole" not in fields and "schemaElts" not in fields:
-        arguments = f"{quote_string(fields['schemaname'])}, {fields.get('if_not_exists', False)}, NULL"
+    spec = fields.get("authrole", {})
+    owner = draft.names.account.role_named(spec.get("rolename", ""))
+    name = fields.get("schemaname") or spec.get("rolename")
+    if name and "schemaElts" not in fields and (owner or spec.get("roletype") not in ("ROLESPEC_CSTRING", "ROLESPEC_PUBLIC")):
+        arguments = f"{quote_string(name)}, {fields.get('if_not_exists', False)}, {owner.id if owner else 'NULL'}"
         _call_instead(draft, [f"{STORE_SCHEMA}.create_schema({arguments})"])
+    elif owner and "schemaname" in fields:
+        _replace_name(draft, draft.source.index(spec["location"]), draft.names.naming.role(owner.id))
 
 
 def _create_extension(draft: Draft, fields: Node) -> None:

@@ -224,13 +224,16 @@ def test_dynamic_sql_creates_a_schema_if_its_caller_may(own):
     ):
         with refused_upstream("permission denied"):
             admin.execute(dynamic(statement))
-    user.execute("DROP SCHEMA y CASCADE")
+    admin.execute("DO $$ BEGIN CREATE SCHEMA z AUTHORIZATION builder; CREATE SCHEMA AUTHORIZATION builder; END $$")
+    user.execute("DROP SCHEMA y, z, builder CASCADE")
 
 
 def test_code_grants_on_its_temporary_tables_only(own):
     own.admin.execute("CREATE ROLE helper; CREATE TEMPORARY TABLE scratch (id serial)")
     own.admin.execute(dynamic("GRANT ALL ON scratch, scratch_id_seq TO PUBLIC; REVOKE ALL ON scratch FROM PUBLIC"))
     own.admin.execute("DO $$ BEGIN GRANT SELECT ON scratch TO helper; END $$")
+    own.admin.execute("DO $$ BEGIN EXECUTE format('GRANT INSERT ON scratch TO %s', 'helper'::regrole); END $$")
+    assert names(own.admin, "SELECT has_table_privilege('helper', 'scratch', 'INSERT')") == [True]
     assert names(own.admin, "SELECT has_table_privilege('helper', 'scratch', 'SELECT')") == [True]
     for statement in (
         "GRANT SELECT ON t1 TO PUBLIC",
