@@ -4,6 +4,7 @@ import psycopg
 import pytest
 
 from proxy.catalog import native
+from tests.e2e.adopt.legacy import Legacy
 from tests.e2e.catalog.test_sealing import directly, dynamically, findings
 from tests.support.refusals import refused_upstream
 from tests.support.tenant import Tenant
@@ -130,6 +131,16 @@ def test_the_catalog_follows_show_tables_in_that_database(own):
         user.execute(dynamic(COUNT))
     user.execute("ROLLBACK")
     own.admin.execute("DROP DATABASE other")
+
+
+def test_adopting_again_marks_a_database_as_whole(gate):
+    with Legacy(gate) as legacy:
+        legacy.run("adopt", "--schema", "public")  # As an earlier version left it.
+        session = legacy.proxied()
+        with refused_upstream("pg_class"):
+            session.execute(dynamic(COUNT))
+        legacy.run("adopt")
+        session.execute(dynamic(COUNT))
 
 
 def test_what_is_stored_shows_each_role_its_own_catalog(own):
