@@ -104,7 +104,10 @@ def has_view(schema: str, name: str) -> bool:
 
 def is_open(name: str) -> bool:
     """Whether dynamic SQL may use a relation or function of pg_catalog there, which it may not in a shared database."""
-    if isinstance(functions.RULES.get(name), functions.AdvisoryLock) or name in ("pg_notify", *functions.NEW_LARGE_OBJECT):
+    if isinstance(functions.RULES.get(name), functions.AdvisoryLock) or name in (
+        "pg_notify",
+        *functions.NEW_LARGE_OBJECT,
+    ):
         return True
     return any(name in each for each in (TABLES, _OTHER_OPEN_TABLES, VIEWS, _OTHER_OPEN_VIEWS, _OPEN_FUNCTIONS))
 

@@ -20,7 +20,7 @@ _NOT_DROPPED = re.compile(r'[a-z ]+ "(?P<name>.+)" does not exist|could not find
 
 
 def untranslated_hint(names: NameMap, sqlstate: str, message: str, context: str, query: str) -> str | None:
-    """For an error that still has its upstream names. With no `context` or inner `query`, it came from translated text."""
+    """For an error that still has its upstream names. With no `context` or `query`, it is of translated text."""
     context += query
     if not names.shared or not context:
         return None

@@ -131,7 +131,11 @@ def _create_schema(draft: Draft, fields: Node) -> None:
     spec = fields.get("authrole", {})
     owner = draft.names.account.role_named(spec.get("rolename", ""))
     name = fields.get("schemaname") or spec.get("rolename")
-    if name and "schemaElts" not in fields and (owner or spec.get("roletype") not in ("ROLESPEC_CSTRING", "ROLESPEC_PUBLIC")):
+    if (
+        name
+        and "schemaElts" not in fields
+        and (owner or spec.get("roletype") not in ("ROLESPEC_CSTRING", "ROLESPEC_PUBLIC"))
+    ):
         arguments = f"{quote_string(name)}, {fields.get('if_not_exists', False)}, {owner.id if owner else 'NULL'}"
         _call_instead(draft, [f"{STORE_SCHEMA}.create_schema({arguments})"])
     elif owner and "schemaname" in fields:

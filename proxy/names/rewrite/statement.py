@@ -100,7 +100,9 @@ class _Pass:
     def _complete_groups(self) -> None:
         for select in self._grouping:
             tables = (table for table in joined_tables(select) if id(table) not in self._aliases)
-            if catalogs := [(table, columns) for table in tables if (columns := self._qualified.catalog_columns(table))]:
+            if catalogs := [
+                (table, columns) for table in tables if (columns := self._qualified.catalog_columns(table))
+            ]:
                 group_by_dependents(self._draft, select, catalogs)
 
     def column(self, fields: Node) -> None:

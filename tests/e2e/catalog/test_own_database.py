@@ -123,7 +123,9 @@ def test_the_catalog_follows_show_tables_in_that_database(own):
     own.admin.execute("GRANT SHOW TABLES ON DATABASE shop TO viewer")
     user.execute("BEGIN")
     user.execute(dynamic(COUNT))
-    user.execute("PREPARE late AS SELECT relname FROM pg_class WHERE relname ~ '^t[0-9]$' AND format_type(23, NULL) > ''")
+    user.execute(
+        "PREPARE late AS SELECT relname FROM pg_class WHERE relname ~ '^t[0-9]$' AND format_type(23, NULL) > ''"
+    )
     assert names(user) == names(user, "EXECUTE early") == names(user, "EXECUTE late") == ["t1", "t2"]
     own.admin.execute("REVOKE SHOW TABLES ON DATABASE shop FROM viewer")
     assert names(user) == names(user, "EXECUTE late") == ["t1"]
@@ -280,7 +282,10 @@ def test_a_shared_database_names_dedicated_where_translation_stops(tenant):
     assert "DEDICATED" in hint("SELECT query_to_xml('TABLE public.t', true, true, '')")
     for statement in (
         *(dynamic(f"TABLE {name}") for name in ("missing", "pg_roles", "pg_stat_activity", "pg_stat_user_tables")),
-        *(f"DO $$ BEGIN {each}; END $$" for each in ("PERFORM FROM sales.missing", "PERFORM FROM pg_authid", "DROP TABLE public.missing")),
+        *(
+            f"DO $$ BEGIN {each}; END $$"
+            for each in ("PERFORM FROM sales.missing", "PERFORM FROM pg_authid", "DROP TABLE public.missing")
+        ),
         *("TABLE sales.missing", dynamic("DROP TABLE missing")),
     ):
         assert "DEDICATED" not in hint(statement), statement
