@@ -34,6 +34,8 @@ class Translation:
     long_channels: Mapping[str, str] = field(default_factory=dict)
     """For `client_channel`."""
     shifts: Shifts = ()
+    native: bool = False
+    """It may read PostgreSQL's own catalog, and so holds only while the session has SHOW TABLES."""
 
     @property
     def rewrites_rows(self) -> bool:
@@ -62,7 +64,9 @@ def translate(text: str, node: Node, names: NameMap, catalog: Catalog) -> Transl
     draft = Draft(Source(text), context)
     rewrite_with_bodies(draft, node)
     translated, shifts = splice(text, draft.edits)
-    return Translation(translated, context.reads_literals, context.rows, context.schemas, context.long_channels, shifts)
+    return Translation(
+        translated, context.reads_literals, context.rows, context.schemas, context.long_channels, shifts, context.native
+    )
 
 
 def upstream_setting(name: str, value: str, names: NameMap) -> str:

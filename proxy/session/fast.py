@@ -33,7 +33,7 @@ class FastPath(Stage):
         if len(types) > 2 and not frontend.own_types(types) <= statements.types:
             return False
         plan = self._judge.at_once(text, context)
-        if plan is None or len(plan.parts) > 1:
+        if plan is None or len(plan.parts) > 1 or (name and plan.native):
             return False
         last = statements.latest.get(name)
         if last and last.plan is plan and last.pipeline == CONFIRMED and not (plan.text or self._link.replies.pending):
@@ -99,7 +99,7 @@ class FastPath(Stage):
 
     def _current_plan(self, prepared: Prepared) -> Plan | None:
         context, plan = self._transaction.fast, prepared.plan
-        if context is None or prepared.administrative:
+        if context is None or prepared.administrative or (prepared.native_parse and not context.names.native):
             return None
         if plan is None or plan.stamp is not context.stamp:
             plan = self._judge.again_at_once(prepared.parts, context)

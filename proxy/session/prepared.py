@@ -30,6 +30,8 @@ class Prepared:
     administrative: Administrative | None = None
     pipeline: int = CONFIRMED
     """Until PostgreSQL has confirmed it, how many Syncs came before its Parse."""
+    native_parse: bytes | None = None
+    """The client's Parse, if it was translated for PostgreSQL's own catalog."""
 
     def judged(self, plan: Plan) -> Plan:
         self.plan = plan
@@ -104,11 +106,10 @@ class Statements:
         for each in [each for each in self.confirmed if each] if name is None else [name]:
             self.remove(each)
 
-    async def end_unnamed(self) -> None:
-        """A Query does this, even one that never reaches PostgreSQL."""
-        if b"" in self.confirmed:
-            self.remove(b"")
-            await self._link.close(frontend.STATEMENT, b"")
+    async def close(self, name: bytes) -> None:
+        if name in self.confirmed:
+            self.remove(name)
+            await self._link.close(frontend.STATEMENT, name)
 
     def binding(self, portal: bytes, plan: Plan) -> Pending:
         form = plan.parts[0].statement.borrowing if plan.borrows else None

@@ -152,8 +152,8 @@ def execute(portal: bytes) -> bytes:
     return message(b"E", portal + b"\0\0\0\0\0")
 
 
-def describe_portal(name: bytes) -> bytes:
-    return message(b"D", b"P" + name + b"\0")
+def describe(kind: int, name: bytes) -> bytes:
+    return message(b"D", bytes([kind]) + name + b"\0")
 
 
 def close(kind: int, name: bytes) -> bytes:

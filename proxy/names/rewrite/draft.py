@@ -18,6 +18,7 @@ class Context:
     names: NameMap
     catalog: Catalog
     reads_literals: bool = False
+    native: bool = False
     added: int = 0
     rows: str | None = None
     schemas: dict[str, tuple[str, ...]] = field(default_factory=dict)

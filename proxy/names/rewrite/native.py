@@ -27,6 +27,7 @@ class NativeCatalog:
         original = _ORIGINAL_SCHEMAS.get(filtered)
         if original is None or not self._draft.names.native or not self._applies:
             return filtered
+        self._draft.context.native = True
         if use is Use.CALL:
             return original if name in native.FUNCTIONS else filtered
         return NATIVE_SCHEMA if use is Use.RELATION and native.has_view(original, name) else filtered

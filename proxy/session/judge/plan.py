@@ -47,6 +47,7 @@ class Plan:
         self.effects = Effect(effects)
         self.outline = outline = Outline(parts, self.effects, opaque, translated)
         self.borrows = any(decision.borrows for decision in decisions)
+        self.native = any(part.translation.native for part in parts)
         self.transactional = bool(effects & int(CONTROL))
         self.awaited = self.borrows or bool(effects & int(_AWAITED))
         """The session must see it through before it sends anything else."""

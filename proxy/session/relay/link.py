@@ -138,10 +138,10 @@ class Link:
         """Close a statement or a portal of the client's without telling it."""
         await self._exchange((frontend.close(kind, name), replied.CLOSED))
 
-    async def gives_rows(self, portal: bytes) -> bool:
-        """Only PostgreSQL knows what a portal holds, and whether it is still there. Raises Failure if it isn't."""
-        described = await self._exchange((frontend.describe_portal(portal), replied.DESCRIBED))
-        return described.tag[0] == backend.ROW_DESCRIPTION
+    async def columns(self, kind: int, name: bytes) -> int | None:
+        """How many a statement or a portal gives, if it gives rows. Raises Failure if it isn't there."""
+        described = (await self._exchange((frontend.describe(kind, name), replied.DESCRIBED))).tag
+        return int.from_bytes(described[5:7]) if described[0] == backend.ROW_DESCRIPTION else None
 
     async def rebind(self, portal: bytes, text: bytes) -> None:
         """Make a portal stand for `text`."""

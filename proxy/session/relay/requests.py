@@ -28,7 +28,7 @@ _MOST_PENDING = 2000
 _STREAMED = frozenset({BIND, frontend.FUNCTION_CALL})
 _COPYING = frozenset({COPY_DATA, frontend.COPY_DONE, frontend.COPY_FAIL})
 _RUN = frontend.execute(b"") + frontend.SYNC_MESSAGE
-_RUN_ENDINGS = (_RUN, frontend.describe_portal(b"") + _RUN)
+_RUN_ENDINGS = (_RUN, frontend.describe(frontend.PORTAL, b"") + _RUN)
 """What drivers send behind a Bind, to run the unnamed portal to its end."""
 
 Slow = Coroutine[None, None, bool]

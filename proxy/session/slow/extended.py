@@ -9,7 +9,7 @@ from proxy.session.memory import Charge
 from proxy.session.parts import Stage
 from proxy.session.prepared import Portal, Prepared
 from proxy.session.relay.link import Own
-from proxy.session.relay.pending import CONTINUATION, DESCRIBED, Pending
+from proxy.session.relay.pending import CONTINUATION, DESCRIBED, Audience, Exchange, Pending
 from proxy.session.slow.administration import Administration
 from proxy.session.slow.runner import Runner
 from proxy.session.transaction import Event
@@ -17,7 +17,7 @@ from proxy.wire import backend, frontend
 
 
 class Extended(Stage):
-    async def parse(self, frame: bytes) -> None:
+    async def parse(self, frame: bytes, exchange: Exchange | None = None) -> None:
         name, text, types = frontend.read_parse(frame)
         await self._check_new_name(name)
         await self._check_types(types)
@@ -29,8 +29,12 @@ class Extended(Stage):
             prepared, sent = Prepared(name, (), None, charge, verdict), _stand_in(verdict)
         else:
             prepared, sent = Prepared(name, verdict.parts, verdict, charge), verdict.text_for(text)
+            prepared.native_parse = frame if verdict.native else None
         plan = await self._plan(prepared)
-        await self._gate.send(frontend.parse(name, sent, types), statements.parsing(prepared, text), plan)
+        pending = statements.parsing(prepared, text)
+        await self._gate.send(
+            frontend.parse(name, sent, types), exchange.watching(pending) if exchange else pending, plan
+        )
         statements.expect(prepared)
 
     async def bind(self, frame: bytes) -> None:
@@ -42,11 +46,24 @@ class Extended(Stage):
             shown = name.decode(self._identity.codec, "replace")
             missing = f'prepared statement "{shown}"' if name else "unnamed prepared statement"
             raise SqlError("26000", f"{missing} does not exist")
+        if prepared.native_parse and not ((await self._identity.refresh()).names.native or self._transaction.failed):
+            prepared = await self._parse_again(name, prepared.native_parse)
         own = prepared.administrative
         formats = frontend.read_result_formats(frame)[: len(columns(own.statement))] if own else ()
         plan = await self._plan(prepared)
         await self._gate.send(frame, statements.binding(portal, plan), plan)
         statements.bind(portal, Portal(prepared, formats=formats))
+
+    async def _parse_again(self, name: bytes, frame: bytes) -> Prepared:
+        await self._gate.confirm(frame, None)
+        before, exchange = await self._link.columns(frontend.STATEMENT, name), Exchange(Audience.PROXY)
+        await self._statements.close(name)
+        await self.parse(frame, exchange)
+        await self._link.finish(exchange)
+        if await self._link.columns(frontend.STATEMENT, name) != before:
+            await self._statements.close(name)
+            raise SqlError(FEATURE_NOT_SUPPORTED, "cached plan must not change result type")
+        return self._statements.latest[name]
 
     async def describe(self, frame: bytes) -> None:
         (kind, name), statements = frontend.read_target(frame), self._statements
@@ -93,11 +110,10 @@ class Extended(Stage):
 
     async def _has_become_a_cursor(self, name: bytes, prepared: Prepared) -> bool:
         """SQL can put one in a portal's place, and the session would then act on what the client never ran."""
-        if prepared.administrative:
-            return await self._link.gives_rows(name) and not columns(prepared.administrative.statement)
-        plan = prepared.plan
+        plan, own = prepared.plan, prepared.administrative
         acted_on = plan is not None and (plan.awaited or plan.transactional) and Effect.EXECUTE not in plan.effects
-        return acted_on and await self._link.gives_rows(name)
+        gives_rows = bool(own or acted_on) and await self._link.columns(frontend.PORTAL, name) is not None
+        return gives_rows and not (own and columns(own.statement))
 
     async def _check_new_name(self, name: bytes) -> None:
         if name:

@@ -33,7 +33,7 @@ class Simple(Stage):
         text, cancels = frontend.read_query(frame), self._link.cancels
         self._parameters.hold()
         self._statements.synced()
-        await self._statements.end_unnamed()
+        await self._statements.close(b"")  # Even if the Query never reaches PostgreSQL.
         verdict = await self._judge.judge(text)
         if isinstance(verdict, Plan) and self._transaction.takes_whole(verdict):
             await self._gate.send(*verdict.query(text), verdict)

@@ -145,6 +145,19 @@ def test_adopting_again_marks_a_database_as_whole(gate):
         session.execute(dynamic(COUNT))
 
 
+def test_a_prepared_statement_gets_the_filtered_catalog_once_its_role_has_changed(own):
+    user = own.user("di", "looker", "plain")
+    own.admin.execute("GRANT SHOW TABLES ON DATABASE shop TO looker; GRANT SELECT ON TABLE t1 TO plain")
+    listing = "SELECT relname FROM pg_class WHERE relname ~ %s AND format_type(reltype, NULL) > '' ORDER BY 1"
+    for role, tables in ("looker", [("t1",), ("t2",)]), ("plain", [("t1",)]), ("looker", [("t1",), ("t2",)]):
+        user.execute(f"SET ROLE {role}", prepare=False)
+        assert user.execute(listing, ["^t[0-9]$"], prepare=True).fetchall() == tables
+    user.execute("TABLE pg_namespace", prepare=True)
+    user.execute("SET ROLE plain", prepare=False)
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="must not change result type"):
+        user.execute("TABLE pg_namespace", prepare=True)
+
+
 def test_what_is_stored_shows_each_role_its_own_catalog(own):
     user = own.user("bob", "clerk")
     query = "SELECT relname FROM pg_class WHERE relname ~ '^t[0-9]$' AND format_type(reltype, NULL) <> ''"
