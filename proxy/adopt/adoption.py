@@ -12,6 +12,8 @@ from policy.wording import quote
 from proxy.adopt import enrolment, rights
 from proxy.adopt.survey import Survey, check_claims, survey
 from proxy.store import Store
+from proxy.store.server.command_lock import Confirm
+from proxy.wall.convergence import end_sessions
 from proxy.wall.upstream import LIVE_LOCK_TIMEOUT, Connection, Difference, Repairs, call
 
 Report = Callable[[str], None]
@@ -43,7 +45,28 @@ async def adopt(
     """Make the upstream `database`, or its `schemas`, a database of `account`. Raises SqlError."""
     rights.take_up(store, "adopt", database)
     await _check_adoptable(store, database)
-    await rights.check_without_superuser(store, database, whole=not (schemas or shared_schemas))
+    whole = not (schemas or shared_schemas)
+    await rights.check_without_superuser(store, database, whole=whole)
+    if dry_run:
+        await _review(store, account, database, schemas, shared_schemas, accept_code, report)
+        report("This was a dry run: nothing has changed.")
+        return
+    # What the survey finds, and `Database.adopting`, hold only while no other run is at work there.
+    async with store.hold_adoption(database, report) as confirm:
+        found = await _review(store, account, database, schemas, shared_schemas, accept_code, report)
+        await _carry_out(store, account, database, found, whole, confirm, report)
+
+
+async def _review(
+    store: Store,
+    account: str,
+    database: str,
+    schemas: Sequence[str],
+    shared_schemas: Sequence[str],
+    accept_code: bool,
+    report: Report,
+) -> Survey:
+    """Report the plan. Raises SqlError if it can't be carried out."""
     existing = store.account_named(account)
     async with store.connect(database) as connection:
         found = await survey(connection, store.naming, existing, schemas, shared_schemas)
@@ -53,16 +76,20 @@ async def adopt(
     for line in _plan(preview, existing is None, database, found):
         report(line)
     _check_links(found, accept_code, report)
-    if dry_run:
-        report("This was a dry run: nothing has changed.")
-        return
+    return found
 
+
+async def _carry_out(
+    store: Store, account: str, database: str, found: Survey, whole: bool, confirm: Confirm, report: Report
+) -> None:
     report("Installing event triggers and catalog views")
     await store.prepare(database)
     owner, adopted = await _enter(store, account, database, found)
     async with store.connect(database) as connection:
         await connection.execute(_ACCEPT, adopted.id, found.lenders)
-        await _take_schemas(connection, owner, adopted, found)
+        if adopted.adopting:
+            await _end_sessions(connection, owner)
+        await _take_schemas(connection, owner, adopted, found, confirm)
         await _take_objects(connection, adopted, report)
         keys = [row[0] for row in await connection.fetch(_SCHEMA_KEYS, adopted.id, found.shared)]
     # What is closed to tenants there depends on how many accounts share the database.
@@ -71,9 +98,10 @@ async def adopt(
     report("Granting privileges and creating users")
     ids = await store.new_ids(enrolment.IDS_PER_LOGIN * len(found.logins))
     async with store.change(owner.id) as change:
+        await confirm()  # Otherwise the database may be closed for another run by now.
         latest = enrolment.with_readable_schemas(change.accounts[fold(account)], adopted.id, keys)
         latest = enrolment.adopting(latest, adopted.id, False)
-        if not schemas and not shared_schemas:
+        if whole:
             latest = enrolment.whole(latest, adopted.id)
         latest, _ = enrolment.with_users(latest, adopted.id, found.logins, iter(ids))
         change.write({latest.id: latest}, (), [{"statement": f"rolegate adopt: users of {quote(database)}"}])
@@ -163,10 +191,19 @@ async def _enter(store: Store, name: str, upstream: str, found: Survey) -> tuple
             account = enrolment.adopting(account, database.id, True)
             change.write({account.id: account}, (), [{"statement": f"rolegate adopt: database {quote(upstream)}"}])
     await store.converge(account.id)
-    return account, database
+    return account, account.databases[database.id]
 
 
-async def _take_schemas(connection: Connection, account: Account, database: Database, found: Survey) -> None:
+async def _end_sessions(connection: Connection, account: Account) -> None:
+    """Running proxies have ended theirs, but a backend can outlive a proxy that was killed."""
+    deadline = time.monotonic() + _PATIENCE
+    while not await end_sessions(connection, account.id):
+        await _pause(deadline, "the schemas", "a session of the account's has not ended")
+
+
+async def _take_schemas(
+    connection: Connection, account: Account, database: Database, found: Survey, confirm: Confirm
+) -> None:
     steps = [call("adopt_schema", database.id, schema, schema in found.shared) for schema in found.contents]
     deadline = time.monotonic() + _PATIENCE
     while True:
@@ -176,6 +213,7 @@ async def _take_schemas(connection: Connection, account: Account, database: Data
             await connection.execute("LOCK rolegate.database IN SHARE ROW EXCLUSIVE MODE")
             await check_claims(connection, account, found.schemas, found.shared)
             if await repairs.make(connection, (Difference(None, step) for step in steps), LIVE_LOCK_TIMEOUT):
+                await confirm()
                 return
         await _pause(deadline, "the schemas", repairs.obstacle)
 

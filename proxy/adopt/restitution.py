@@ -26,6 +26,11 @@ async def release(
 ) -> None:
     """Put owners and grants back. The last account to leave also takes Rolegate out of the database."""
     rights.take_up(store, "release", database)
+    async with store.hold_adoption(database, report):
+        await _release(store, account, database, report, accept_code)
+
+
+async def _release(store: Store, account: str, database: str, report: Callable[[str], None], accept_code: bool) -> None:
     holders = await _holders(store, database)
     owner = store.account_named(account)
     # An account that was dropped has only its name left, until its database has been given back.

@@ -28,3 +28,7 @@ class Keys:
     def install_lock(self) -> int:
         """An advisory lock that tenants can't guess, and so can't hold against a starting proxy."""
         return int.from_bytes(self.derive("install lock")[:8], signed=True)
+
+    def adoption_lock(self, upstream_database: str) -> int:
+        """Another such lock, for `adopt` and `release`."""
+        return int.from_bytes(self.derive(f"adoption lock {upstream_database}")[:8], signed=True)

@@ -4,8 +4,8 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager, suppress
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from functools import partial
 
 import asyncpg
@@ -29,7 +29,7 @@ from proxy.store.changes.publication import Publisher
 from proxy.store.errors import UNREACHABLE, StartupError, reason, unavailable
 from proxy.store.keys import Keys
 from proxy.store.observations import Observations
-from proxy.store.server import installation
+from proxy.store.server import command_lock, installation
 from proxy.store.server.dsn import Address, Dsn
 from proxy.store.server.pool import Pool
 from proxy.store.server.primary import Connection, Primary
@@ -193,6 +193,16 @@ class Store:
         """After `rolegate init` a superuser's DSN acts as the runner, but from now on not there. None is everywhere."""
         self._pool.primary.is_elevated = lambda database: upstream_database in (None, database)
         self._pool.reset(busy=False)
+
+    @asynccontextmanager
+    async def hold_adoption(
+        self, upstream_database: str, report: Callable[[str], None]
+    ) -> AsyncIterator[command_lock.Confirm]:
+        """Keep every other `adopt` and `release` from the database, and catch up with what the last one did."""
+        on_wait = partial(report, "Waiting for another adopt or release of this database")
+        async with command_lock.hold(self._pool, self._keys.adoption_lock(upstream_database), on_wait) as confirm:
+            await self.refresh()
+            yield confirm
 
     async def delegate(self, upstream_database: str) -> None:
         """Hand the runner what a superuser has made in a database, and the roles."""

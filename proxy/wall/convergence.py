@@ -66,6 +66,12 @@ async def converge(cluster: Cluster, account_id: int, account: Account | None, t
     return repairs.complete
 
 
+async def end_sessions(connection: Connection, account_id: int) -> bool:
+    """End the account's backends in the connection's database. False if one may not have gone yet."""
+    await connection.execute(_END_SESSIONS_HERE, account_id, 0)
+    return bool(await connection.fetchval(_END_SESSIONS_HERE, account_id, _PATIENCE_MS))
+
+
 class Convergence:
     def __init__(
         self, cluster: Cluster, account_id: int, account: Account | None, tasks: Sequence[Task], repairs: Repairs
@@ -238,11 +244,9 @@ class Convergence:
             self._repairs.leave(f"database {database.upstream} waits for rolegate release with a superuser's DSN")
             return
         # A session that is still running could add code, or leave a temporary function to a stronger heir.
-        if self._repairs.fix:
-            await connection.execute(_END_SESSIONS_HERE, self._account_id, 0)
-            if not await connection.fetchval(_END_SESSIONS_HERE, self._account_id, _PATIENCE_MS):
-                self._repairs.leave(f"a session of the account's in database {database.upstream} has not ended")
-                return
+        if self._repairs.fix and not await end_sessions(connection, self._account_id):
+            self._repairs.leave(f"a session of the account's in database {database.upstream} has not ended")
+            return
         # `release` and DROP ACCOUNT have looked already. This is for code that was committed since.
         if code := await connection.fetchval("SELECT * FROM rolegate_wall.unaccepted_code($1)", database.id):
             self._repairs.leave(f"{code}: tenant code waits for rolegate release --accept-code")

@@ -6,8 +6,10 @@ from itertools import takewhile
 
 import psycopg
 import pytest
+from psycopg.conninfo import make_conninfo
 
 from tests.e2e.adopt.legacy import PASSWORD
+from tests.e2e.adopt.test_seal import SHOPS
 from tests.support.gate import environment
 from tests.support.waiting import eventually
 
@@ -81,13 +83,35 @@ def test_a_mistake_is_one_line(gate, verb, options, complaint):
     assert complaint in done.stderr
 
 
-def start(legacy, verb):
-    return subprocess.Popen(legacy.command(verb), env=environment(), stdout=subprocess.PIPE, text=True)
+def start(legacy, verb, *options, account=None):
+    command = legacy.command(verb, *options, account=account)
+    return subprocess.Popen(command, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
 def wait_until_it_queues_for(legacy, table):
     query = "SELECT FROM pg_locks WHERE relation = %s::regclass AND NOT granted"
     eventually(lambda: legacy.superuser.execute(query, [table]).rowcount, 90, f"a wait for {table}")
+
+
+def test_runs_on_one_database_take_turns_and_one_that_loses_its_lock_stops(legacy):
+    legacy.script(SHOPS + "CREATE VIEW north.peek AS TABLE south.orders")
+    holder, waiting = legacy.direct(), "Waiting for another adopt or release of this database\n"
+    end_holder = """SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_database d ON d.oid = database
+                    WHERE locktype = 'advisory' AND objsubid = 1 AND datname = %s"""
+    with holder.transaction():
+        holder.execute("TABLE north.orders")
+        with start(legacy, "adopt", "--schema", "north") as first:
+            assert "Waiting for table north.orders\n" in first.stdout
+            with (
+                start(legacy, "adopt", "--schema", "south", account=legacy["south"]) as second,
+                start(legacy, "release", account="nobody") as third,
+            ):
+                assert [run.stdout.readline() for run in (second, third)] == [waiting, waiting]
+                legacy.superuser.execute(end_holder, [legacy.gate.home])
+                assert "lock was lost" in first.stdout.read()
+                assert "view north.peek uses table south.orders" in second.stdout.read()
+                assert "has not adopted" in third.stdout.read()
+    assert [run.returncode for run in (first, second, third)] == [1, 1, 1]
 
 
 def test_a_later_run_ends_sessions_only_if_it_has_schemas_to_take(legacy):
@@ -96,7 +120,14 @@ def test_a_later_run_ends_sessions_only_if_it_has_schemas_to_take(legacy):
     legacy.run("adopt")
     admin.execute("SELECT 1")
     legacy.script("CREATE SCHEMA later; CREATE TABLE later.t ()")
+    # A backend that no proxy knows of, as one that outlived its proxy is.
+    login = "SELECT usename FROM pg_stat_activity WHERE datname = current_database() AND usename ~ '_u[0-9]+$'"
+    (role,) = legacy.superuser.execute(login).fetchone()
+    legacy.script(f"ALTER ROLE {role} PASSWORD '{PASSWORD}'", None)
+    orphan = legacy.connect(make_conninfo(legacy.dsn(), user=role))
     legacy.run("adopt")
+    with pytest.raises(psycopg.OperationalError):
+        orphan.execute("SELECT 1")
     with pytest.raises(psycopg.errors.AdminShutdown, match="being adopted"):
         admin.execute("SELECT 1")
     legacy.admin().execute("TABLE later.t")
