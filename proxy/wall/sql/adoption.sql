@@ -100,9 +100,16 @@ BEGIN
     END IF;
 END $$;
 
--- Under a view, PostgreSQL reads what a table's policies name with the rights of the view's owner, who may be an old role.
+-- Under a view, PostgreSQL reads and locks what a table's policies name with the rights of the view's owner, who may be an
+-- old role. Even a lock on a view of the account's passes on to what that reads.
 CREATE FUNCTION rolegate_wall.check_policies(relation oid, d rolegate.database) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
+    IF EXISTS (
+        SELECT FROM pg_policy p JOIN pg_event_trigger_ddl_commands() c ON (c.classid, c.objid) = (p.tableoid, p.oid)
+        WHERE rolegate_wall.locks_rows(concat(polqual, polwithcheck)))
+    THEN
+        PERFORM rolegate_wall.refuse('a policy in an adopted database can''t lock rows');
+    END IF;
     IF EXISTS (
         SELECT FROM pg_policy, regexp_matches(concat(polqual, polwithcheck), ' :relid ([1-9][0-9]*) ', 'g') AS named,
              rolegate_wall.schema_of('pg_class'::regclass, named[1]::oid) AS place

@@ -36,8 +36,13 @@ BEGIN
     SELECT id FROM named WHERE id <> relation AND NOT rolegate_wall.is_own('pg_class'::regclass, id, own);
 END $$;
 
+-- TRUNCATE and MAINTAIN count because they allow LOCK, which goes on through a view with its owner's rights.
 CREATE FUNCTION rolegate_wall.may_write(role name, relation oid) RETURNS boolean LANGUAGE sql STABLE
-RETURN has_any_column_privilege(role, relation, 'INSERT, UPDATE') OR has_table_privilege(role, relation, 'DELETE');
+RETURN has_any_column_privilege(role, relation, 'INSERT, UPDATE') OR has_table_privilege(
+    role, relation, concat('DELETE, TRUNCATE', CASE WHEN current_setting('server_version_num')::integer >= 170000 THEN ', MAINTAIN' END));
+
+CREATE FUNCTION rolegate_wall.locks_rows(tree text) RETURNS boolean LANGUAGE sql IMMUTABLE
+RETURN strpos(tree, ' :hasForUpdate true ') > 0;
 
 CREATE FUNCTION rolegate_wall.was_granted_more_than_reading(role oid, relation oid) RETURNS boolean LANGUAGE sql STABLE AS $$
     SELECT EXISTS (
@@ -303,7 +308,7 @@ RETURNS SETOF text LANGUAGE sql STABLE AS $$
                         WHEN bool_or(exposed < 16384) AND rolegate_wall.in_extension(class, object) AND NOT rolegate_wall.is_whole(own)
                         THEN 'shows the system catalog unfiltered'
                         WHEN count(*) > 0 AND EXISTS (
-                            SELECT FROM pg_rewrite WHERE ev_class = object AND ev_action::text ~ ' :hasForUpdate true ')
+                            SELECT FROM pg_rewrite WHERE ev_class = object AND rolegate_wall.locks_rows(ev_action::text))
                         THEN 'locks rows that are not the account''s' END
             FROM rolegate_wall.exposed_by(object, own, leaving) AS exposed)
         WHEN rolegate_wall.is_own(class, object, own) THEN NULL
@@ -327,6 +332,11 @@ $$;
 CREATE FUNCTION rolegate_wall.lenders(own name[]) RETURNS SETOF text
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     SELECT link FROM rolegate_wall.strongly_owned(own), rolegate_wall.lending(class, object, kind, owner, own, '{}') AS link
+    UNION
+    SELECT format('%s locks rows, under a view with the rights of that view''s owner', pg_describe_object(tableoid, oid, 0))
+    FROM pg_policy
+    WHERE rolegate_wall.locks_rows(concat(polqual, polwithcheck))
+      AND rolegate_wall.is_added(polrelid, rolegate_wall.schema_of('pg_class'::regclass, polrelid))
     UNION
     SELECT format('subscription %I writes with the rights of %I', subname, pg_get_userbyid(subowner))
     FROM pg_subscription WHERE subdbid = (SELECT oid FROM pg_database WHERE datname = current_database())

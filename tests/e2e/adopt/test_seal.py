@@ -62,6 +62,8 @@ LENDERS = {
         "view north.open lets PUBLIC write"
     ),
     "CREATE VIEW north.locking AS TABLE pg_am FOR UPDATE": "view north.locking locks rows",
+    "CREATE VIEW north.held AS TABLE pg_am; GRANT TRUNCATE ON north.held TO PUBLIC": "view north.held lets PUBLIC",
+    "CREATE POLICY p ON north.orders USING (EXISTS (TABLE pg_am FOR SHARE))": "policy p on table north.orders locks",
     "CREATE VIEW north.logins AS TABLE pg_shadow": "view north.logins shows a catalog that ordinary roles can't read",
     """CREATE FUNCTION common.audit() RETURNS trigger SECURITY DEFINER SET search_path = pg_catalog, pg_temp
            LANGUAGE plpgsql AS 'BEGIN PERFORM to_jsonb(NEW); RETURN NEW; END';
@@ -155,6 +157,9 @@ def test_a_policy_reads_nothing_that_an_old_views_owner_would_see_more_of(legacy
     for relation in ("common.people", "north.packaged", "rolegate_catalog.pg_statistic"):
         with refused_upstream("policy can read only"):
             dynamic(north, f"CREATE POLICY p ON north.orders USING (EXISTS (TABLE {relation}))")
+    for lock in ("UPDATE", "KEY SHARE"):
+        with refused_upstream("can't lock rows"):
+            dynamic(north, f"CREATE POLICY p ON north.orders USING (EXISTS (TABLE north.orders FOR {lock}))")
 
 
 def test_code_that_could_lend_a_stronger_roles_rights_takes_the_operators_consent(legacy):
