@@ -352,7 +352,13 @@ $$;
 
 -- With other values, PostgreSQL fires no event trigger, or lets anyone at any large object.
 CREATE FUNCTION rolegate_wall.safe_settings() RETURNS TABLE (name text, safe text[]) LANGUAGE sql IMMUTABLE AS $$
-    VALUES ('session_replication_role', '{origin,local}'::text[]), ('event_triggers', '{on,true}'), ('lo_compat_privileges', '{off,false}')
+    VALUES ('session_replication_role', '{origin,local}'::text[]), ('event_triggers', '{on}'), ('lo_compat_privileges', '{off}')
+$$;
+
+-- Those that every tenant could change. Such a grant holds in all of the server's databases.
+CREATE FUNCTION rolegate_wall.open_settings() RETURNS SETOF text LANGUAGE sql STABLE AS $$
+    SELECT format('PUBLIC may set the parameter %s', name) FROM rolegate_wall.safe_settings()
+    WHERE has_parameter_privilege('public', name, 'SET')
 $$;
 
 CREATE FUNCTION rolegate_wall.links(own name[], shared name[], others name[]) RETURNS SETOF text
@@ -360,9 +366,16 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     SELECT rolegate_wall.crossings(own, shared, others)
     UNION
     SELECT format('the database has the setting %s', setting)
-    FROM pg_db_role_setting, unnest(setconfig) AS setting, rolegate_wall.safe_settings()
-    WHERE setrole = 0 AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
-      AND split_part(setting, '=', 1) = name AND lower(split_part(setting, '=', 2) COLLATE "C") <> ALL (safe)
+    FROM rolegate_wall.safe_settings(), LATERAL (
+        -- The database's own overrides that of ALTER ROLE ALL. A value is stored as it was written.
+        SELECT setting, lower(split_part(setting, '=', 2) COLLATE "C") AS value
+        FROM pg_db_role_setting, unnest(setconfig) AS setting
+        WHERE setrole = 0 AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
+          AND split_part(setting, '=', 1) = name
+        ORDER BY setdatabase DESC LIMIT 1) AS stored
+    WHERE CASE WHEN safe <@ '{on,off}' THEN value::boolean <> safe[1]::boolean ELSE value <> ALL (safe) END
+    UNION
+    SELECT rolegate_wall.open_settings()
     UNION
     SELECT format('%s can run code as its owner %I, who is NOINHERIT and has rights beyond the account''s',
                   pg_describe_object(class, object, 0), owner)

@@ -106,12 +106,15 @@ CREATE OR REPLACE FUNCTION rolegate.login_altered() RETURNS boolean
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     unsafe pg_catalog.text := (SELECT min(name) FROM rolegate_wall.safe_settings() WHERE current_setting(name, true) <> ALL (safe));
+    opened pg_catalog.text := (SELECT min(what) FROM rolegate_wall.open_settings() AS what);
 BEGIN
     IF EXISTS (SELECT FROM pg_db_role_setting WHERE setrole = to_regrole(quote_ident(session_user))) THEN
         RETURN true;
     ELSIF unsafe IS NOT NULL THEN
         RAISE object_not_in_prerequisite_state USING
             MESSAGE = format('%s = %s turns off checks that the second wall needs', unsafe, current_setting(unsafe));
+    ELSIF opened IS NOT NULL THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = opened || ', and so turn off checks that the second wall needs';
     END IF;
     RETURN false;
 END $$;

@@ -14,6 +14,7 @@ SHOPS = """
     CREATE TABLE north.orders (id int); CREATE TABLE south.orders AS SELECT 1 AS id;
     CREATE FUNCTION north.total() RETURNS bigint LANGUAGE sql AS 'SELECT 0';
 """
+REPLICATION = "session_replication_role"
 LINKS = {
     "CREATE TABLE south.child () INHERITS (north.orders)": "table south.child inherits from table north.orders",
     """CREATE FUNCTION north.fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END';
@@ -137,6 +138,27 @@ def test_a_setting_that_turns_checks_off_stops_adoption_and_sessions(legacy, set
         legacy.proxied()
     legacy.script(f"ALTER DATABASE {legacy.name} RESET ALL", None)
     legacy.proxied().execute("TABLE t")
+
+
+def test_settings_count_by_their_effect_and_by_who_may_change_them(legacy):
+    def links(*statements):
+        for statement in statements:
+            server.execute(statement)
+        return [row[0] for row in server.execute("SELECT rolegate_wall.links('{}', '{}', '{}')")]
+
+    legacy.run("adopt")
+    server, database = legacy.superuser, f"ALTER DATABASE {legacy.name} SET"
+    with server.transaction(force_rollback=True):  # These would reach the whole server.
+        assert links("ALTER ROLE ALL SET lo_compat_privileges = 1") == [
+            "the database has the setting lo_compat_privileges=1"
+        ]
+        for value in ("0", "'No'", "f", "of"):
+            assert links(f"{database} lo_compat_privileges = {value}", f"{database} {REPLICATION} = 'LOCAL'") == []
+        assert links(f"GRANT SET ON PARAMETER {REPLICATION} TO PUBLIC") == [
+            f"PUBLIC may set the parameter {REPLICATION}"
+        ]
+        with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="PUBLIC may set"):
+            server.execute("SELECT rolegate.login_altered()")
 
 
 def test_a_grant_beyond_reading_on_an_extensions_table_makes_an_owner_stronger(legacy):
