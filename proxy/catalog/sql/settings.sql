@@ -18,6 +18,7 @@ RETURN ARRAY(
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_path(path text) RETURNS text LANGUAGE sql IMMUTABLE STRICT
 RETURN array_to_string(ARRAY(SELECT quote_ident(e) FROM unnest(rolegate_catalog.client_entries(path)) e), ', ');
 
+-- The same as upstream_entries in proxy/names/paths.py.
 CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_path(path text) RETURNS text
 LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -35,9 +36,12 @@ BEGIN
         schema := CASE written WHEN '$user' THEN rolegate_catalog."session_user"()::text ELSE written END;
         IF schema = 'information_schema' THEN
             result := result || 'rolegate_information'::text;
-        ELSIF schema <> '' THEN
+        ELSIF rolegate_catalog.is_system_schema(schema) OR schema ~ '^pg_(toast_)?temp' THEN
+            result := result || quote_ident(schema);
+        -- Upstream, `$user` would stand for whichever role is current.
+        ELSIF schema <> '' AND (here.translated OR NOT (rolegate_catalog.is_own_schema(schema) OR schema ~ '^(\$user$|rg:)')) THEN
             result := result || quote_ident(rolegate_catalog.upstream_schema(here, schema));
-            has_own := has_own OR NOT rolegate_catalog.is_system_schema(schema);
+            has_own := true;
         END IF;
         result := result || quote_ident('rg:' || written);
     END LOOP;

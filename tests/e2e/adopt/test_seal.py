@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psycopg
 import pytest
 
+from tests.e2e.adopt.legacy import PASSWORD
 from tests.e2e.rights.holes import dynamic
 from tests.support.refusals import denied, refused_upstream
 from tests.support.waiting import eventually
@@ -260,6 +261,18 @@ def test_no_schema_is_made_on_a_stronger_roles_path(legacy, north):
     )
     assert [line for line in legacy.gate.doctor() if "schema annex is on the search path" in line]
     legacy.script("DROP ROLE {late}", None)
+
+
+def test_set_config_leaves_off_the_path_what_set_does(legacy):
+    legacy.run("adopt")
+    legacy.admin().execute(f"""CREATE USER "$user" IDENTIFIED BY '{PASSWORD}'""")
+    user = legacy.connect(legacy.gate.dsn(f"{legacy.name}:$user", PASSWORD, legacy.name))
+    path, upstream = '"$user", rolegate, "rg:x", pg_temp_x, public', []
+    user.add_notice_handler(lambda notice: upstream.append(notice.message_primary))
+    for statement in (f"SET search_path = {path}", f"SELECT set_config('search_path', lower('{path}'), false)"):
+        user.execute(statement)
+        user.execute("DO $$DECLARE p text; BEGIN EXECUTE 'SH' || 'OW search_path' INTO p; RAISE INFO '%', md5(p); END$$")
+    assert upstream[0] == upstream[1]
 
 
 def test_release_and_drop_account_hand_no_tenant_code_to_a_superuser_unasked(legacy):
