@@ -43,21 +43,23 @@ CREATE FUNCTION rolegate_wall.outranks(role name, database bigint) RETURNS boole
     SELECT rolegate_wall.is_stronger(role, own) FROM rolegate_wall.sides(database)
 $$;
 
--- Whether a new schema of this name would be searched by a direct connection that has rights beyond the account's.
+-- Whether a new schema of this name would be searched by a direct connection that has rights beyond the account's. The
+-- path that all roles share, and public, are the application's own where the account has every schema. A path from
+-- postgresql.conf can't be seen here: each of Rolegate's connections overrides it from the start.
 CREATE FUNCTION rolegate_wall.is_on_others_path(d rolegate.database, schema name) RETURNS boolean
 LANGUAGE sql STABLE AS $$
     SELECT NOT rolegate_wall.is_ours(schema) AND rolegate_wall.outranks(schema, d.id)
-        OR EXISTS (SELECT FROM pg_namespace, rolegate_wall.sides(d.id)
-                   WHERE rolegate_wall.is_user_schema(nspname) AND nspname <> ALL (own))
-           AND (schema = 'public' OR EXISTS (
-               SELECT FROM (SELECT setrole, setconfig FROM pg_db_role_setting
-                            WHERE setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
-                            UNION ALL SELECT proowner, proconfig FROM pg_proc WHERE prosecdef) AS s (role, settings),
-                    unnest(s.settings) AS setting,
-                    regexp_matches(substr(setting, length('search_path=') + 1), '"((?:[^"]|"")*)"|([^\s,]+)', 'g') AS entry
-               WHERE starts_with(setting, 'search_path=') AND coalesce(replace(entry[1], '""', '"'), lower(entry[2] COLLATE "C")) = schema
-                 AND (s.role = 0 OR NOT rolegate_wall.is_ours(pg_get_userbyid(s.role))
-                                    AND rolegate_wall.outranks(pg_get_userbyid(s.role), d.id))))
+        OR CASE WHEN schema = 'public' THEN partial ELSE EXISTS (
+            SELECT FROM (SELECT setrole, setconfig FROM pg_db_role_setting
+                         WHERE setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
+                         UNION ALL SELECT proowner, proconfig FROM pg_proc WHERE prosecdef) AS s (role, settings),
+                 unnest(s.settings) AS setting,
+                 regexp_matches(substr(setting, length('search_path=') + 1), '"((?:[^"]|"")*)"|([^\s,]+)', 'g') AS entry
+            WHERE starts_with(setting, 'search_path=') AND coalesce(replace(entry[1], '""', '"'), lower(entry[2] COLLATE "C")) = schema
+              AND CASE s.role WHEN 0 THEN partial ELSE NOT rolegate_wall.is_ours(pg_get_userbyid(s.role))
+                                                       AND rolegate_wall.outranks(pg_get_userbyid(s.role), d.id) END) END
+    FROM (SELECT EXISTS (SELECT FROM pg_namespace, rolegate_wall.sides(d.id)
+                         WHERE rolegate_wall.is_user_schema(nspname) AND nspname <> ALL (own))) AS account (partial)
 $$;
 
 -- EXPLAIN ANALYZE can make a materialized view with no event trigger, also as an old owner. Whatever else is in an

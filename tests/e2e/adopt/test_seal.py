@@ -263,6 +263,17 @@ def test_no_schema_is_made_on_a_stronger_roles_path(legacy, north):
     legacy.script("DROP ROLE {late}", None)
 
 
+def test_an_account_with_every_schema_makes_none_on_a_path_stored_for_a_stronger_role(legacy):
+    legacy.script(f"ALTER ROLE CURRENT_USER IN DATABASE {legacy.name} SET search_path = tools, public", None)
+    legacy.script(f"ALTER DATABASE {legacy.name} SET search_path = app, public")
+    legacy.run("adopt")
+    admin = legacy.admin()
+    with refused_upstream("search path", sqlstate="42939"):
+        admin.execute("CREATE SCHEMA tools")
+    for statement in ("CREATE SCHEMA app", "DROP SCHEMA public", "CREATE SCHEMA public"):
+        admin.execute(statement)
+
+
 def test_set_config_leaves_off_the_path_what_set_does(legacy):
     legacy.run("adopt")
     legacy.admin().execute(f"""CREATE USER "$user" IDENTIFIED BY '{PASSWORD}'""")
