@@ -28,6 +28,7 @@ class Service(StrEnum):
 DEFINERS = {
     Service.KEEPER: (
         *("rolegate_wall.on_end", "rolegate_wall.on_drop", "rolegate_wall.on_commit", "rolegate.note_ddl"),
+        *("rolegate_wall.on_index", "rolegate_wall.on_index_commit"),
         *("rolegate.create_schema", "rolegate.rename_schema", "rolegate_wall.lend"),
         *("rolegate_catalog.create_extension", "rolegate_catalog.remove_extension", "rolegate.comment_on_extension"),
         "rolegate_catalog.new_large_object",

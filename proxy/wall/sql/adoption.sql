@@ -81,6 +81,10 @@ BEGIN
         ELSE class = 'pg_type'::regclass AND EXISTS (SELECT FROM rolegate.authored WHERE type = object::regtype) END;
 END $$;
 
+-- Whether an author lacks ALL on the database.
+CREATE FUNCTION rolegate_wall.is_limited(actor name, database bigint) RETURNS boolean LANGUAGE sql STABLE
+RETURN rolegate_wall.is_borrower(actor) OR NOT rolegate_wall.holds(actor, database, '{}');
+
 -- A tenant has made or changed an object. A function that PUBLIC may call stays open to direct connections and to the
 -- account, but Rolegate's own roles must not be able to run what a tenant wrote.
 CREATE FUNCTION rolegate_wall.note_author(actor name, class oid, object oid, d rolegate.database) RETURNS void
@@ -92,7 +96,7 @@ BEGIN
     INSERT INTO rolegate.authored (relation, routine, type, catalog, database_id, limited)
     SELECT CASE class WHEN 'pg_class'::regclass THEN id END, CASE class WHEN 'pg_proc'::regclass THEN id END,
            CASE class WHEN 'pg_type'::regclass THEN id END, CASE WHEN other THEN class END, CASE WHEN other THEN d.id END,
-           rolegate_wall.is_borrower(actor) OR NOT rolegate_wall.holds(actor, d.id, '{}')
+           rolegate_wall.is_limited(actor, d.id)
     FROM changed, LATERAL (SELECT class <> ALL ('{pg_class,pg_proc,pg_type}'::regclass[])) AS kind (other)
     ON CONFLICT DO NOTHING;
     IF class = 'pg_proc'::regclass AND has_function_privilege('public', object, 'EXECUTE') THEN

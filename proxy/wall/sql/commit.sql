@@ -15,3 +15,35 @@ END $$;
 
 CREATE CONSTRAINT TRIGGER latest_grants AFTER INSERT ON rolegate.object DEFERRABLE INITIALLY DEFERRED
     FOR EACH ROW WHEN (rolegate_wall.is_ours(session_user)) EXECUTE FUNCTION rolegate_wall.on_commit();
+
+-- CREATE INDEX CONCURRENTLY commits its index before it builds it, and if the build fails no event trigger follows. REINDEX
+-- can bring that index into use. So in an adopted database its author is noted at that first commit.
+CREATE FUNCTION rolegate_wall.on_index() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    actor pg_catalog.name := current_setting('rolegate.actor');
+BEGIN
+    IF current_query() COLLATE "C" ~* 'concurrently' AND rolegate_wall.is_bound(actor) THEN
+        -- This row only queues the trigger below. Its key is no database's, and no other session's.
+        INSERT INTO rolegate.authored (database_id, limited)
+        SELECT -pg_backend_pid(), rolegate_wall.is_limited(actor, id) FROM rolegate.database
+        WHERE adopted AND upstream = current_database() AND rolegate_wall.stewards_for(account_id, actor);
+        IF FOUND THEN
+            DELETE FROM rolegate.authored WHERE database_id = -pg_backend_pid();
+        END IF;
+    END IF;
+END $$;
+
+CREATE FUNCTION rolegate_wall.on_index_commit() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    INSERT INTO rolegate.authored (relation, limited)
+    SELECT indrelid, NEW.limited FROM pg_index WHERE NOT indisready AND xmin = pg_current_xact_id()::xid
+    ON CONFLICT DO NOTHING;
+    RETURN NULL;
+END $$;
+
+CREATE EVENT TRIGGER rolegate_8_actor ON ddl_command_start WHEN TAG IN ('CREATE INDEX') EXECUTE FUNCTION rolegate_wall.on_actor();
+CREATE EVENT TRIGGER rolegate_9_index ON ddl_command_start WHEN TAG IN ('CREATE INDEX') EXECUTE FUNCTION rolegate_wall.on_index();
+CREATE CONSTRAINT TRIGGER unbuilt_index AFTER INSERT ON rolegate.authored DEFERRABLE INITIALLY DEFERRED
+    FOR EACH ROW WHEN (NEW.database_id < 0) EXECUTE FUNCTION rolegate_wall.on_index_commit();

@@ -282,25 +282,32 @@ def test_set_config_leaves_off_the_path_what_set_does(legacy):
     user.add_notice_handler(lambda notice: upstream.append(notice.message_primary))
     for statement in (f"SET search_path = {path}", f"SELECT set_config('search_path', lower('{path}'), false)"):
         user.execute(statement)
-        user.execute("DO $$DECLARE p text; BEGIN EXECUTE 'SH' || 'OW search_path' INTO p; RAISE INFO '%', md5(p); END$$")
+        user.execute(
+            "DO $$DECLARE p text; BEGIN EXECUTE 'SH' || 'OW search_path' INTO p; RAISE INFO '%', md5(p); END$$"
+        )
     assert upstream[0] == upstream[1]
 
 
 def test_release_and_drop_account_hand_no_tenant_code_to_a_superuser_unasked(legacy):
     legacy.script("CREATE SCHEMA app; CREATE TABLE app.t (); GRANT SELECT ON app.t TO {app}", None)
+    legacy.script("CREATE TABLE app.indexed AS SELECT 0 AS a", None)
+    legacy.script("CREATE FUNCTION app.inverse(int) RETURNS int IMMUTABLE RETURN 1 / $1", None)
     legacy.run("adopt")
     legacy.admin().execute("""
         CREATE FUNCTION app.planted() RETURNS int SECURITY DEFINER RETURN 1;
         CREATE TABLE app.coded (a int CHECK (a > app.planted())); CREATE TABLE app.plain (id serial)
     """)
     dynamic(legacy.admin(), "EXPLAIN ANALYZE CREATE MATERIALIZED VIEW app.unseen AS SELECT 1")
+    with pytest.raises(psycopg.errors.DivisionByZero):
+        legacy.admin().execute("CREATE INDEX CONCURRENTLY ON app.indexed (app.inverse(a))")
+    legacy.script("TRUNCATE app.indexed; REINDEX TABLE app.indexed", None)
     legacy.run("adopt")
     before = legacy.state()
     with legacy.gate.connect() as root, denied("stronger owner", sqlstate="2BP01"):
         root.execute(f"DROP ACCOUNT {legacy.name}")
     printed = legacy.run("release", status=1)
     assert f"function app.planted(), to {legacy.cluster.user}" in printed
-    assert [name in printed for name in ("app.coded", "app.unseen", "app.plain")] == [True, True, False]
+    assert [name for name in ("coded", "unseen", "indexed", "plain") if f"app.{name}" not in printed] == ["plain"]
     assert legacy.state() == before
 
     legacy.run("release", "--accept-code")
