@@ -28,6 +28,11 @@ _IS_USED = """
     SELECT EXISTS (SELECT FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream))
                    WHERE s.database_id = $1)
 """
+# An account that had the database to itself. Its open transactions would not notice that the catalog has closed.
+_LOSES_THE_CATALOG = """
+    SELECT min(account_id) FROM rolegate.database d WHERE upstream = current_database() AND id <> $1
+    HAVING count(*) = 1 AND bool_or(to_regrole(rolegate_wall.catalog_role(d.id)) IS NOT NULL)
+"""
 _ACCEPT = "INSERT INTO rolegate.accepted SELECT $1, unnest($2::text[]) ON CONFLICT DO NOTHING"
 _SCHEMA_KEYS = "SELECT key FROM rolegate.schema WHERE database_id = $1 AND upstream = ANY ($2::name[])"
 
@@ -88,7 +93,9 @@ async def _carry_out(
     async with store.connect(database) as connection:
         await connection.execute(_ACCEPT, adopted.id, found.lenders)
         if adopted.adopting:
-            await _end_sessions(connection, owner)
+            await _end_sessions(connection, owner.id)
+            if first := await connection.fetchval(_LOSES_THE_CATALOG, adopted.id):
+                await _end_sessions(connection, first)
         await _take_schemas(connection, owner, adopted, found, confirm)
         await _take_objects(connection, adopted, report)
         keys = [row[0] for row in await connection.fetch(_SCHEMA_KEYS, adopted.id, found.shared)]
@@ -194,11 +201,11 @@ async def _enter(store: Store, name: str, upstream: str, found: Survey) -> tuple
     return account, account.databases[database.id]
 
 
-async def _end_sessions(connection: Connection, account: Account) -> None:
+async def _end_sessions(connection: Connection, account: int) -> None:
     """Running proxies have ended theirs, but a backend can outlive a proxy that was killed."""
     deadline = time.monotonic() + _PATIENCE
-    while not await end_sessions(connection, account.id):
-        await _pause(deadline, "the schemas", "a session of the account's has not ended")
+    while not await end_sessions(connection, account):
+        await _pause(deadline, "the schemas", "a session in the database has not ended")
 
 
 async def _take_schemas(

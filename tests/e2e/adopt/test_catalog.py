@@ -1,5 +1,8 @@
 """PostgreSQL's own catalog is open only to an account that has the whole database to itself."""
 
+import psycopg
+import pytest
+
 from tests.support.refusals import refused_upstream
 
 LOOK = "DO $$ BEGIN EXECUTE 'SELECT * FROM pg_class, information_schema.columns LIMIT 1'; END $$"
@@ -15,7 +18,11 @@ def test_the_catalog_closes_when_a_second_account_arrives(legacy):
     first.execute("DO $$ BEGIN EXECUTE 'CREATE SCHEMA made'; END $$; DROP SCHEMA made")
 
     legacy.script("CREATE SCHEMA south")
+    first.execute("BEGIN").execute(SCHEMAS, prepare=True)
     legacy.run("adopt", "--schema", "south", account=f"{legacy.name}b")
+    with pytest.raises(psycopg.OperationalError):
+        first.execute(SCHEMAS, prepare=True)
+    first = legacy.proxied()
     for connection, schema in (first, "north"), (legacy.admin(f"{legacy.name}b"), "south"):
         assert connection.execute(SCHEMAS).fetchall() == [(schema,)]
         with refused_upstream("permission denied"):
