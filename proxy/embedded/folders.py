@@ -23,14 +23,15 @@ def folder_for(directory: Path, major: int) -> Path:
     except OSError as error:
         raise EmbeddedError(f"can't use {directory} as the data folder: {error.strerror or error}") from error
     for folder, version in found.items():
-        if version == str(major) or (version is None and folder.name in (_UNVERSIONED, f"{_UNVERSIONED}-{major}")):
+        if version == str(major):
             return folder
     for folder, version in found.items():
-        raise EmbeddedError(
-            f"{folder} holds data of PostgreSQL {version or folder.name.partition('-')[2]}, and this Rolegate embeds "
-            f"{major}: use the Rolegate that made it, or another --data-dir"
-        )
-    return directory / f"{_UNVERSIONED}-{major}"
+        if version or folder.name not in (_UNVERSIONED, f"{_UNVERSIONED}-{major}"):
+            raise EmbeddedError(
+                f"{folder} holds data of PostgreSQL {version or folder.name.partition('-')[2]}, and this Rolegate "
+                f"embeds {major}: use the Rolegate that made it, or another --data-dir"
+            )
+    return next(iter(found), directory / f"{_UNVERSIONED}-{major}")
 
 
 def keep_old_name(data: Path) -> None:

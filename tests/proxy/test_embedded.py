@@ -86,6 +86,15 @@ def test_another_versions_folder_is_refused_and_left_alone(tmp_path, name, versi
     assert list(tmp_path.iterdir()) == [tmp_path / name]
 
 
+@pytest.mark.parametrize("empty", ["postgres", "postgres-18"])
+def test_an_empty_folder_does_not_hide_another_versions(tmp_path, empty):
+    (tmp_path / empty).mkdir()
+    (tmp_path / "postgres-16").mkdir()
+    (tmp_path / "postgres-16" / "PG_VERSION").write_text("16\n")
+    with pytest.raises(EmbeddedError, match="postgres-16 holds data of PostgreSQL 16"):
+        Embedded(tmp_path)
+
+
 def test_the_last_user_stops_it_and_the_data_stays(folder):
     with Embedded(folder) as first:
         with Embedded(folder) as second, psycopg.connect(second.dsn) as connection:
