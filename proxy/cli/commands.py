@@ -20,7 +20,7 @@ from proxy.runner import TakesSuperuser
 from proxy.server import ServerError, start_logging
 from proxy.settings import Settings
 from proxy.store import StartupError, Store
-from proxy.store.initialisation import initialise
+from proxy.store.initialisation import check_role, initialise
 from proxy.upgrade import pre_upgrade, rebuild
 
 _EXPECTED = (
@@ -48,6 +48,7 @@ def run(options: Options) -> int:
                 settings = options.settings
                 if settings.upstream is None:
                     raise UsageError("init needs --upstream")
+                asyncio.run(check_role(settings.upstream, settings.home_database, options.role))
                 asyncio.run(rebuild(settings.upstream, settings.home_database))
                 asyncio.run(initialise(settings.upstream, settings.home_database, options.role, say))
             case "pre-upgrade":

@@ -4,8 +4,8 @@ Once that role is on record, this takes no statement and no object's name from t
 """
 
 import re
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 
 import asyncpg
 
@@ -26,28 +26,46 @@ _IS_SUPERUSERS = "SELECT rolsuper FROM pg_database JOIN pg_roles r ON r.oid = da
 
 
 async def initialise(dsn: str, home: str, role: str, report: Callable[[str], None]) -> None:
-    """Raises StartupError."""
-    try:
+    """For a role that has passed `check_role`. Raises StartupError."""
+    with _starting():
         await _initialise(dsn, home, role, report)
+
+
+async def check_role(dsn: str, home: str, role: str) -> None:
+    """Refuses a DSN or a role that doesn't fit, and changes nothing."""
+    primary = Primary(Dsn.parse(dsn))
+    with _starting():
+        connection = await primary.find(home, primary.dsn.database)
+        try:
+            await _check(connection, role)
+            if await connection.fetchval("SELECT current_database()") != home:
+                return
+            if migrations.HOME in await migrations.versions(connection, home):
+                _require_same((await installation.open_home(primary, home, create=False))[2].runner, role)
+        finally:
+            connection.terminate()
+
+
+def _require_same(runner: str | None, role: str) -> None:
+    if runner not in (None, role):
+        raise StartupError(f'this installation runs as role "{runner}", which can be renamed but not replaced')
+
+
+@contextmanager
+def _starting() -> Iterator[None]:
+    try:
+        yield
     except (*UNREACHABLE, asyncpg.PostgresError, SqlError) as error:
         raise StartupError(f"could not use the upstream server: {reason(error)}") from error
 
 
 async def _initialise(dsn: str, home: str, role: str, report: Callable[[str], None]) -> None:
     primary = Primary(Dsn.parse(dsn))
-    connection = await primary.find(home, primary.dsn.database)
-    try:
-        await _check(connection, role)
-    finally:
-        connection.terminate()
     naming, keys, authority = await installation.open_home(primary, home, create=True)
+    _require_same(authority.runner, role)
     if authority.runner is None:
         # What an earlier release or a killed process has left may take a superuser to finish.
         await (await Store.open(dsn, root_password=None, home=home, visiting=True)).close()
-    elif authority.runner != role:
-        raise StartupError(
-            f'this installation runs as role "{authority.runner}", which can be renamed but not replaced'
-        )
     primary.is_elevated = lambda database: True
 
     async with _connect(primary, home) as connection:
