@@ -79,14 +79,11 @@ class Site:
     async def changing(self, database: str) -> AsyncIterator[Connection]:
         """One transaction that no event trigger sees, with the functions of sql/tools.sql."""
         try:
-            async with self.connect(database) as connection:
-                await connection.execute("SET lock_timeout = '120s'")
-                await connection.execute("SELECT pg_advisory_lock($1)", self.keys.install_lock)
-                await connection.execute("RESET lock_timeout")
-                async with connection.transaction():
-                    await unseen(connection)
-                    await connection.execute(script("tools"))
-                    yield connection
+            async with self.connect(database) as connection, connection.transaction():
+                await unseen(connection)
+                await installation.lock(connection, database, self.keys)
+                await connection.execute(script("tools"))
+                yield connection
         except asyncpg.PostgresError as error:
             raise StartupError(f'database "{database}" was left as it was: {error}') from error
 

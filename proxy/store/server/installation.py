@@ -13,7 +13,7 @@ from proxy.runner import INIT, Authority, TakesSuperuser, is_superuser, unseen
 from proxy.store.errors import StartupError, reason
 from proxy.store.keys import Keys
 from proxy.store.server import migrations, rights
-from proxy.store.server.primary import Connection, Primary
+from proxy.store.server.primary import Connection, Primary, has_own_schemas
 from proxy.wall.encoding import create_database
 
 SUPPORTED_SERVERS = range(15, 19)
@@ -79,9 +79,9 @@ async def install(connection: Connection, database: str, naming: Naming, keys: K
 
     Without `mend`, the rights of an installation that is up to date are left as they are, for the doctor to find.
     """
-    await _lock(connection, keys.install_lock)
     async with _naming_init(database), connection.transaction():
         await unseen(connection)
+        await lock(connection, database, keys)
         installed = await migrations.versions(connection, database)
         if await is_taken_apart(connection):
             raise StartupError(f'database "{database}" is prepared for a major upgrade: only rolegate serve opens it')
@@ -115,11 +115,17 @@ async def is_taken_apart(connection: Connection) -> bool:
     return bool(await connection.fetchval("SELECT to_regclass('rolegate.taken_apart') IS NOT NULL"))
 
 
-async def _lock(connection: Connection, key: int) -> None:
-    # The idle timeout frees the lock if this process freezes.
-    await connection.execute("SET idle_session_timeout = '20s'; SET lock_timeout = '120s'")
-    await connection.execute("SELECT pg_advisory_lock($1)", key)
-    await connection.execute("RESET lock_timeout")
+async def lock(connection: Connection, database: str, keys: Keys) -> None:
+    """Keep other installers out of a database until the transaction ends, as it does if this process freezes.
+
+    Where the catalog is open, tenants can read an advisory lock's key. So one serves only until they can get in.
+    """
+    await connection.execute("SET LOCAL lock_timeout = '120s'")
+    if not await has_own_schemas(connection, database):
+        await connection.execute("SELECT pg_advisory_xact_lock($1)", keys.install_lock)
+    if await has_own_schemas(connection, database):  # Perhaps only since that wait.
+        await connection.execute("LOCK rolegate.database IN SHARE UPDATE EXCLUSIVE MODE")
+    await connection.execute("SET LOCAL lock_timeout TO DEFAULT")
 
 
 async def _create_database(connection: Connection, home: str) -> None:
@@ -130,8 +136,9 @@ async def _create_database(connection: Connection, home: str) -> None:
 
 async def _found(connection: Connection, home: str) -> None:
     """Make a new installation, all in one transaction."""
-    await _lock(connection, _FIRST_START_LOCK)
     async with connection.transaction():
+        await connection.execute("SET LOCAL lock_timeout = '120s'")
+        await connection.execute("SELECT pg_advisory_xact_lock($1)", _FIRST_START_LOCK)
         if await migrations.versions(connection, home):
             return
         if await connection.fetchval(_HAS_CONTENTS):

@@ -1,5 +1,6 @@
 """Adoption and a change of version with no superuser at all. Too slow for `make test`."""
 
+from proxy.store.keys import Keys
 from tests.e2e.adopt.legacy import Legacy
 from tests.e2e.privileges import test_no_superuser
 from tests.e2e.rights.holes import dynamic
@@ -42,6 +43,15 @@ def test_a_database_is_adopted_whole_by_a_member_of_its_owners_and_released(gate
         assert legacy.direct().execute(
             "SELECT tableowner FROM pg_tables, notes WHERE tablename = 'notes'"
         ).fetchall() == [(legacy["app"],)]
+
+
+def test_a_tenant_who_has_read_the_key_of_the_first_installation_cannot_hold_up_a_start(gate, shop):
+    with gate.upstream() as home:
+        (secret,) = home.execute("SELECT secret FROM rolegate.installation").fetchone()
+    with shop.connect() as session:
+        dynamic(session, f"SELECT pg_advisory_lock({Keys(secret).install_lock})")
+        with gate.cluster.gate(home=gate.home) as second:
+            assert (second.ready(), "lock timeout" in second.output()) == (True, False)
 
 
 def test_another_version_of_the_sql_is_replaced_and_an_account_is_dropped(gate, shop):
