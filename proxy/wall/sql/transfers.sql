@@ -63,6 +63,44 @@ BEGIN
     END LOOP;
 END $$;
 
+-- DROP OWNED passes over the privileges that a role has from anyone but the object's owner, such as from the runner.
+CREATE FUNCTION rolegate_wall.revoke_as_grantors(role name) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    before pg_catalog.text := current_setting('role');
+    holder pg_catalog.oid := to_regrole(quote_ident(role));
+    given pg_catalog.record;
+BEGIN
+    FOR given IN
+        SELECT pg_get_userbyid(a.grantor) AS grantor, format('REVOKE %s %s ON %s %s FROM %I CASCADE',
+                   a.privilege_type, '(' || quote_ident(o.part) || ')', o.kind, string_agg(o.name, ', '), role) AS statement
+        FROM pg_shdepend d, LATERAL (
+            SELECT 'TABLE', oid::regclass::text, attname, relowner, CASE d.objsubid WHEN 0 THEN relacl ELSE attacl END
+            FROM pg_class c LEFT JOIN pg_attribute ON (attrelid, attnum) = (c.oid, d.objsubid)
+            WHERE (c.tableoid, c.oid) = (d.classid, d.objid)
+            UNION ALL SELECT 'ROUTINE', oid::regprocedure::text, NULL, proowner, proacl FROM pg_proc
+            WHERE (tableoid, oid) = (d.classid, d.objid)
+            UNION ALL SELECT 'TYPE', oid::regtype::text, NULL, typowner, typacl FROM pg_type
+            WHERE (tableoid, oid) = (d.classid, d.objid)
+            UNION ALL SELECT 'SCHEMA', quote_ident(nspname), NULL, nspowner, nspacl FROM pg_namespace
+            WHERE (tableoid, oid) = (d.classid, d.objid)
+            UNION ALL SELECT 'DATABASE', quote_ident(datname), NULL, datdba, datacl FROM pg_database
+            WHERE (tableoid, oid) = (d.classid, d.objid)
+        ) AS o (kind, name, part, owner, acl), aclexplode(o.acl) a
+        WHERE (d.refclassid, d.refobjid, d.deptype) = ('pg_authid'::regclass, holder, 'a')
+          AND d.dbid IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
+          AND a.grantee = holder AND a.grantor <> o.owner
+        GROUP BY a.grantor, a.privilege_type, o.kind, o.part
+    LOOP
+        BEGIN
+            PERFORM set_config('role', given.grantor, true);
+            EXECUTE given.statement;
+            PERFORM set_config('role', before, true);
+        EXCEPTION WHEN insufficient_privilege THEN
+            NULL;  -- DROP ROLE will name what is left.
+        END;
+    END LOOP;
+END $$;
+
 -- Leave an upstream role with nothing in this upstream database. What it still owns goes to `heir`, or else is dropped.
 CREATE FUNCTION rolegate_wall.vacate(role name, heir name) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
@@ -78,6 +116,7 @@ BEGIN
     ELSIF heir IS NOT NULL THEN
         EXECUTE format('REASSIGN OWNED BY %I TO %I', role, heir);
     END IF;
+    PERFORM rolegate_wall.revoke_as_grantors(role);
     EXECUTE format('DROP OWNED BY %I CASCADE', role);
 END $$;
 

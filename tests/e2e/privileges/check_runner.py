@@ -43,6 +43,11 @@ def test_adoption_takes_a_superuser_and_then_the_runner_keeps_all_the_grants(gat
         with refused_upstream():
             dynamic(app, "TABLE types")
 
+        # DROP OWNED leaves what the runner has granted, as it does all of these after an abandoned upgrade.
+        (readers,) = legacy.superuser.execute(
+            "SELECT rolegate_wall.catalog_role((rolegate_wall.own_database()).id)"
+        ).fetchone()
+        legacy.superuser.execute(f'SET ROLE "{RUNNER}"; GRANT SELECT ON pg_class TO {readers}; RESET ROLE')
         with gate.connect() as root, denied("rolegate release", sqlstate="2BP01"):
             root.execute(f"DROP ACCOUNT {legacy.name}")
         legacy.run("release")
