@@ -1,6 +1,11 @@
 -- Names that are only known when a statement runs. These follow proxy/names, which handles those in its text.
 -- They run with their caller's rights.
 
+-- Other sessions get PostgreSQL's own answers, before anything is read. A restore runs tables' checks in such a session,
+-- and only then gives Rolegate's views and SECURITY DEFINER functions their rights.
+CREATE OR REPLACE FUNCTION rolegate_catalog.is_tenant() RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
+RETURN starts_with(session_user, rolegate_catalog.prefix() || '_u');
+
 CREATE OR REPLACE FUNCTION rolegate_catalog.short_hash(words text, length integer) RETURNS text LANGUAGE sql STABLE
 RETURN left(encode(sha256(convert_to(words, 'UTF8')), 'hex'), length);
 
@@ -67,7 +72,7 @@ DECLARE
     token pg_catalog.text[];
     result pg_catalog.text := '';
 BEGIN
-    IF strpos($1, '.') = 0 OR $1 ~ '^pg_catalog\.\w+$' THEN
+    IF strpos($1, '.') = 0 OR $1 ~ '^pg_catalog\.\w+$' OR NOT rolegate_catalog.is_tenant() THEN
         RETURN $1;
     END IF;
     here := rolegate_catalog.here();
@@ -89,6 +94,9 @@ RETURN (CASE WHEN written ~ '^".*"$' THEN replace(left(right(written, -1), -1), 
 CREATE OR REPLACE FUNCTION rolegate_catalog.upstream_namespace(text) RETURNS text
 LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
+    IF NOT rolegate_catalog.is_tenant() THEN
+        RETURN $1;
+    END IF;
     RETURN CASE WHEN $1 ~ '^([0-9]+|-)$' THEN $1 ELSE quote_ident(
         rolegate_catalog.upstream_schema(rolegate_catalog.here(), rolegate_catalog.identifier(btrim($1)))) END;
 END $$;
@@ -99,6 +107,9 @@ LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     role_name pg_catalog.text := rolegate_catalog.identifier(btrim($1));
 BEGIN
+    IF NOT rolegate_catalog.is_tenant() THEN
+        RETURN $1;
+    END IF;
     RETURN CASE WHEN $1 ~ '^([0-9]+|-)$' THEN $1 ELSE coalesce(
         rolegate_catalog.role_named(role_name, true)::regrole::text,
         quote_ident(role_name || CASE WHEN to_regrole(quote_ident(role_name)) IS NULL THEN '' ELSE ' ' END)) END;
@@ -135,8 +146,12 @@ END;
 CREATE OR REPLACE FUNCTION rolegate_catalog.client_schema(upstream_schema name) RETURNS name
 LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    database bigint := (rolegate_catalog.here()).id;
+    database bigint;
 BEGIN
+    IF NOT rolegate_catalog.is_tenant() THEN
+        RETURN $1;
+    END IF;
+    database := (rolegate_catalog.here()).id;
     RETURN coalesce(
         (SELECT name::name FROM rolegate_catalog.own_schema WHERE upstream = upstream_schema AND database_id = database),
         CASE upstream_schema WHEN 'rolegate_information' THEN 'information_schema' ELSE upstream_schema END);
@@ -195,7 +210,7 @@ DECLARE
     found_name pg_catalog.text;
     client_name pg_catalog.text;
 BEGIN
-    IF result !~ ('rg[_:]|rolegate_|' || rolegate_catalog.prefix()) COLLATE "C" THEN
+    IF result !~ ('rg[_:]|rolegate_|' || rolegate_catalog.prefix()) COLLATE "C" OR NOT rolegate_catalog.is_tenant() THEN
         RETURN result;
     END IF;
     result := regexp_replace(result, '\n--rg:[0-9a-f]*', '', 'g');
@@ -240,14 +255,31 @@ END $$;
 
 -- The session's own names. A role that connects directly to an adopted database gets PostgreSQL's answers.
 
+-- The names of an owner role's role, database and account. The reader's, and only for the role's members.
+CREATE OR REPLACE FUNCTION rolegate_catalog.names_of_owner(owner name) RETURNS name[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (
+        SELECT ARRAY[p.name, d.name, d.account_name] FROM rolegate.principal p JOIN rolegate.database d ON d.id = p.database_id
+        WHERE p.upstream = owner AND NOT d.adopted AND pg_has_role(session_user, rolegate_catalog.upstream_oid(owner), 'MEMBER')
+    );
+END $$;
+
+-- A restore ends by filling each materialized view as its owner.
+CREATE OR REPLACE FUNCTION rolegate_catalog.restored_names() RETURNS name[] LANGUAGE sql STABLE PARALLEL SAFE
+RETURN CASE WHEN starts_with(current_user, rolegate_catalog.prefix() || '_o') THEN rolegate_catalog.names_of_owner(current_user) END;
+
 CREATE OR REPLACE FUNCTION rolegate_catalog.user_name() RETURNS name
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
+    IF NOT rolegate_catalog.is_tenant() THEN
+        RETURN (rolegate_catalog.restored_names())[1];
+    END IF;
     RETURN (SELECT name FROM rolegate_catalog.own_principal WHERE upstream = session_user);
 END $$;
 
 -- The reader's, because it asks about the login's memberships and not the caller's.
-CREATE OR REPLACE FUNCTION rolegate_catalog.primary_role_name() RETURNS name
+CREATE OR REPLACE FUNCTION rolegate_catalog.claimed_role_name() RETURNS name
 LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     claimed pg_catalog.name := rolegate_catalog.prefix() || '_r' || split_part(current_setting('rolegate.role', true), ' ', 1);
@@ -256,6 +288,12 @@ BEGIN
         SELECT name FROM rolegate.principal
         WHERE upstream = claimed AND pg_has_role(session_user, rolegate_catalog.upstream_oid(upstream), 'MEMBER')
     );
+END $$;
+
+CREATE OR REPLACE FUNCTION rolegate_catalog.primary_role_name() RETURNS name
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN CASE WHEN rolegate_catalog.is_tenant() THEN rolegate_catalog.claimed_role_name() ELSE rolegate_catalog.user_name() END;
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog."current_user"() RETURNS name LANGUAGE sql STABLE PARALLEL SAFE
@@ -279,12 +317,18 @@ RETURN 'scram-sha-256:' || rolegate_catalog."session_user"()::text;
 CREATE OR REPLACE FUNCTION rolegate_catalog.current_account_name() RETURNS name
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
+    IF NOT rolegate_catalog.is_tenant() THEN
+        RETURN (rolegate_catalog.restored_names())[3];
+    END IF;
     RETURN (rolegate_catalog.here()).account_name;
 END $$;
 
 CREATE OR REPLACE FUNCTION rolegate_catalog.current_database() RETURNS name
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
+    IF NOT rolegate_catalog.is_tenant() THEN
+        RETURN coalesce((rolegate_catalog.restored_names())[2], current_database());
+    END IF;
     RETURN coalesce((rolegate_catalog.here()).name::name, current_database());
 END $$;
 

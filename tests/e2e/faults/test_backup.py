@@ -11,6 +11,10 @@ from tests.support.tenant import Tenant
 SHOP = """
     CREATE SCHEMA sales;
     CREATE TABLE sales.orders (id serial PRIMARY KEY, item text); INSERT INTO sales.orders (item) VALUES ('tea');
+    CREATE TABLE signed (kind text CHECK ('' <> concat(
+        current_user, current_role, current_database(), current_schema, to_regtype(kind), to_regrole(kind))));
+    INSERT INTO signed VALUES ('public.signed');
+    CREATE MATERIALIZED VIEW stamped AS SELECT current_database();
     CREATE TABLE salaries AS SELECT 1 AS amount;
     CREATE VIEW total AS SELECT sum(amount) FROM salaries;
     CREATE FUNCTION twice(n integer) RETURNS integer LANGUAGE sql AS 'SELECT n * 2';
@@ -46,6 +50,7 @@ def check_restored(gate: Gate, tenants) -> None:
             gate.connect(tenant.login("ann"), tenant.password, "shop") as ann,
         ):
             assert describe(admin) == description
+            assert admin.execute("SELECT * FROM signed, stamped").fetchall() == [("public.signed", "shop")]
             ann.execute("INSERT INTO sales.orders (item) VALUES ('milk')")
             assert ann.execute("SELECT * FROM sales.orders").fetchall() == [(1, "tea"), (2, "milk")]
             assert ann.execute("SELECT twice(sum::integer) FROM total").fetchall() == [(2,)]
