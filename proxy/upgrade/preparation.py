@@ -8,9 +8,17 @@ from proxy.store.server.dsn import Dsn
 from proxy.store.server.installation import is_taken_apart
 from proxy.store.server.primary import Primary
 from proxy.store.workers.lease import LEASE
+from proxy.upgrade import memberships
 from proxy.upgrade.site import Site, script
 
 _PATIENCE = 30.0
+
+_ADVICE = {
+    False: "These ask about the session or the catalog, and may fail while a dump is loaded. The table then loses all "
+    "its rows, or the index is lost. Use pg_upgrade. Or abandon the upgrade, and have their owners drop them or add "
+    "the checks again as NOT VALID:",
+    True: "These ask about the session or the catalog. After a dump, have their owners refresh them:",
+}
 
 _LEASED = "SELECT EXISTS (SELECT FROM rolegate.worker WHERE expires_at > clock_timestamp())"
 # A change of a type's owner names the type by its OID, which a dump doesn't keep. So may one in an outbox.
@@ -28,12 +36,18 @@ async def pre_upgrade(dsn: str, home: str, report: Callable[[str], None]) -> Non
             report("Stopping all service")
             await _stop_service(site, dsn)
         others = await site.other_databases()
+        at_risk = []
         # The home database goes first, as no role can be given its login back without it.
         for database in (home, *others):
             async with site.changing(database) as connection:
                 if not await is_taken_apart(connection):
                     await site.install(connection, database)
                     await connection.execute(script("take_apart"))
+                at_risk += await connection.fetch(script("at_risk"))
+        await memberships.set_aside(site)
+        for stored, advice in _ADVICE.items():
+            if names := [name for is_stored, name in at_risk if is_stored == stored]:
+                report("\n  ".join((advice, *names)))
         count = len(others) + 1
         ending = "init" if site.authority.delegated else "serve"
         report(f"Prepared {count} database{'s' * (count != 1)}. Nothing is served until the next rolegate {ending}.")

@@ -9,6 +9,7 @@ from proxy.store.errors import UNREACHABLE
 from proxy.store.server.dsn import Dsn
 from proxy.store.server.installation import is_taken_apart
 from proxy.store.server.primary import Connection, Primary
+from proxy.upgrade import memberships
 from proxy.upgrade.site import Site, is_upgrading, script
 from proxy.wall.delegation import delegate
 
@@ -33,6 +34,7 @@ async def rebuild(dsn: str, home: str) -> None:
         if not await is_upgrading(site.home):
             return
         log.warning("rebuilding what rolegate pre-upgrade took apart")
+        await memberships.restore(site)
         # The home database goes last, so that a store opens only when all are whole.
         for database in (*await site.other_databases(), home):
             async with site.changing(database) as connection:

@@ -12,6 +12,9 @@ ALTER TABLE rolegate.authored
     ALTER routine TYPE regprocedure USING pg_temp.find('pg_proc', routine),
     ALTER type TYPE regtype USING pg_temp.find('pg_type', type);
 
+SELECT pg_temp.redirect(view, NULL) FROM pg_temp.imitations();
+DROP FUNCTION rolegate.original_rows;
+
 DO $$
 DECLARE
     prefix pg_catalog.text := (SELECT prefix FROM rolegate.secret);
@@ -46,3 +49,4 @@ BEGIN
 END $$;
 
 DROP VIEW rolegate.taken_apart;
+CREATE EVENT TRIGGER rolegate_store_ddl ON ddl_command_end EXECUTE FUNCTION rolegate.note_ddl();

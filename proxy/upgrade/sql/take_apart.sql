@@ -32,9 +32,28 @@ BEGIN
 END $$;
 
 DROP SCHEMA rolegate_wall CASCADE;
+-- A restore can give an event trigger to nobody but a superuser.
+DROP EVENT TRIGGER IF EXISTS rolegate_store_ddl;
 
--- Tenants' objects may depend on these views, so they stay, empty.
-SELECT pg_temp.redirect(view, NULL) FROM pg_temp.imitations();
+-- The rows of one of PostgreSQL's relations, in a view's columns. They are for the checks that a restore runs as the
+-- superuser. It fills a materialized view as its owner, who must not get other accounts' rows.
+CREATE FUNCTION rolegate.original_rows(original text, view text) RETURNS SETOF record
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF to_regclass(original) IS NOT NULL AND (SELECT rolsuper FROM pg_roles WHERE rolname = current_user) THEN
+        RETURN QUERY EXECUTE (
+            SELECT format('SELECT %s FROM %s', string_agg(format('%s::%s',
+                CASE WHEN new.attname IS NULL THEN 'NULL'
+                     ELSE quote_ident(new.attname) || CASE WHEN new.atttypid = old.atttypid THEN '' ELSE '::text' END END,
+                format_type(old.atttypid, old.atttypmod)), ', ' ORDER BY old.attnum), original::regclass)
+            FROM pg_attribute old LEFT JOIN pg_attribute new ON (new.attrelid, new.attname) = (original::regclass, old.attname)
+            WHERE old.attrelid = view::regclass);
+    END IF;
+END $$;
+
+-- Tenants' objects may depend on these views, so they stay.
+SELECT pg_temp.pass_through(view, format('%s.%I', CASE WHEN name ~ '^pg_' THEN 'pg_catalog' ELSE 'information_schema' END, name))
+FROM pg_temp.imitations();
 COMMENT ON SCHEMA rolegate_catalog IS NULL;
 
 -- pg_upgrade refuses regprocedure, and a dump may load a regclass before it has made the relation.

@@ -2,7 +2,7 @@
 
 CREATE FUNCTION pg_temp.type_identity(type oid) RETURNS text[] LANGUAGE sql STABLE AS $$
     -- A restore may give an array type another name.
-    SELECT ARRAY[nspname::text, t.typname || CASE WHEN t.oid = type THEN '' ELSE '[]' END]
+    SELECT ARRAY[nspname::text, t.typname::text, CASE WHEN t.oid = type THEN '' ELSE '[]' END]
     FROM pg_type t JOIN pg_namespace n ON n.oid = t.typnamespace
     WHERE t.oid = coalesce((SELECT e.oid FROM pg_type a JOIN pg_type e ON (e.oid, e.typarray) = (a.typelem, a.oid)
                             WHERE a.oid = type), type)
@@ -13,8 +13,10 @@ CREATE FUNCTION pg_temp.identity(class regclass, object oid) RETURNS text[] LANG
     SELECT ARRAY[nspname, relname]::text[] FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE class = 'pg_class'::regclass AND c.oid = object
     UNION ALL
-    SELECT ARRAY[nspname, proname]::text[] || ARRAY(
-        SELECT unnest(pg_temp.type_identity(type)) FROM unnest(proargtypes) WITH ORDINALITY AS a (type, n) ORDER BY n)
+    -- The arguments' types are hashed, as a hundred of them would not fit in an index.
+    SELECT ARRAY[nspname, proname]::text[] || (
+        SELECT encode(sha256(convert_to(coalesce(string_agg(quote_literal(part), ',' ORDER BY n, m), ''), getdatabaseencoding())), 'hex')
+        FROM unnest(proargtypes) WITH ORDINALITY AS a (type, n), unnest(pg_temp.type_identity(type)) WITH ORDINALITY AS b (part, m))
     FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace WHERE class = 'pg_proc'::regclass AND p.oid = object
     UNION ALL
     SELECT pg_temp.type_identity(oid) FROM pg_type WHERE class = 'pg_type'::regclass AND oid = object
@@ -26,7 +28,7 @@ CREATE FUNCTION pg_temp.find(class regclass, identity text[]) RETURNS oid LANGUA
             AND relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = identity[1]::name)
         UNION ALL SELECT oid FROM pg_proc WHERE class = 'pg_proc'::regclass AND proname = identity[2]::name
             AND pronamespace = (SELECT oid FROM pg_namespace WHERE nspname = identity[1]::name)
-        UNION ALL SELECT oid FROM pg_type WHERE class = 'pg_type'::regclass AND typname = identity[2]::name
+        UNION ALL SELECT unnest(ARRAY[oid, typarray]) FROM pg_type WHERE class = 'pg_type'::regclass AND typname = identity[2]::name
             AND typnamespace = (SELECT oid FROM pg_namespace WHERE nspname = identity[1]::name)
         OFFSET 0) AS namesake
     WHERE pg_temp.identity(class, oid) = identity
@@ -41,6 +43,12 @@ LANGUAGE sql AS $$
       AND (relname ~ '^(rg:|pg_)' OR nspname <> 'rolegate_catalog')
 $$;
 
+CREATE FUNCTION pg_temp.is_imitation(class oid, object oid) RETURNS boolean LANGUAGE sql STABLE AS $$
+    SELECT coalesce(CASE class WHEN 'pg_proc'::regclass THEN (SELECT pronamespace FROM pg_proc WHERE oid = object)
+                               WHEN 'pg_class'::regclass THEN (SELECT relnamespace FROM pg_class WHERE oid = object)
+                    END::regnamespace::text ~ '^rolegate_(catalog|information|native)$', false)
+$$;
+
 -- Gives a view another query, and keeps its columns. They come from `source`, or are null if that lacks them.
 CREATE FUNCTION pg_temp.redirect(view regclass, source regclass) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
@@ -53,6 +61,16 @@ BEGIN
         FROM pg_attribute old LEFT JOIN pg_attribute new ON (new.attrelid, new.attname) = (source, old.attname)
         WHERE old.attrelid = view
     ), coalesce('FROM ' || source, 'WHERE false'));
+END $$;
+
+-- Has a view read PostgreSQL's own relation, and depend on nothing of it. See rolegate.original_rows in take_apart.sql.
+CREATE FUNCTION pg_temp.pass_through(view regclass, original text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    EXECUTE (
+        SELECT format('CREATE OR REPLACE VIEW %s WITH (security_invoker) AS SELECT * FROM rolegate.original_rows(%L, %L) AS (%s)',
+            view, original, view, string_agg(concat_ws(' ', quote_ident(attname), format_type(atttypid, atttypmod),
+                'COLLATE ' || nullif(attcollation, 0)::regcollation), ', ' ORDER BY attnum))
+        FROM pg_attribute WHERE attrelid = view);
 END $$;
 
 -- Runs those of the DROP statements that nothing stands in the way of, other than what the rest drop.

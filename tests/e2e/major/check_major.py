@@ -1,8 +1,10 @@
 """`make test-upgrade`: every placement, by both routes, and what can go wrong on the way."""
 
+import secrets
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import psycopg
@@ -14,6 +16,7 @@ from tests.e2e.major.shop import PLACEMENTS, Shop, fill, pre_upgrade
 from tests.e2e.privileges.managed import Managed
 from tests.support.cluster import Cluster
 from tests.support.gate import Gate, environment
+from tests.support.refusals import refused_upstream
 from tests.support.tenant import Tenant
 from tests.support.waiting import eventually
 
@@ -35,6 +38,9 @@ def fill_all(gate: Gate) -> list[Shop]:
     for shop in shops:
         with shop.connect(gate) as admin:
             admin.execute("CREATE EXTENSION citext; CREATE VIEW folded AS SELECT 'A'::citext = 'a' AS same")
+            types = [f"t{secrets.token_hex(30)}" for _ in range(60)]  # More than an index entry holds.
+            admin.execute(";".join(f"CREATE TYPE {each} AS ENUM ()" for each in types))
+            admin.execute(f"CREATE FUNCTION wide({', '.join(types)}) RETURNS int RETURN 1")
         shop.answers = shop.ask(gate)
     return shops
 
@@ -59,9 +65,11 @@ def check_all(gate: Gate, shops: list[Shop]) -> None:
         assert direct.execute("SELECT n, (SELECT count(*) > 0 FROM pg_class) FROM inherited").fetchone() == (1, True)
     with gate.upstream(name) as upstream:
         roles = upstream.execute(
-            "SELECT substring(rolname FROM '_(.*direct.*)') FROM pg_roles WHERE rolname ~ 'direct'"
+            "SELECT substring(rolname FROM '_(.*direct.*)') FROM pg_roles WHERE rolname ~ 'direct' ORDER BY 1"
         )
-        expected = upstream.execute("SELECT 'direct' || oid FROM pg_database WHERE datname = current_database()")
+        expected = upstream.execute(
+            "SELECT 'direct' || oid FROM pg_database WHERE datname !~ '^(rg|rolegate|template|postgres)' ORDER BY 1"
+        )
         assert roles.fetchall() == expected.fetchall()
         authored = upstream.execute("SELECT coalesce(routine::text, type::text) FROM rolegate.authored").fetchall()
         assert {("cheer(mood[])",), ("cheer(mood)",), ("small",)} <= set(authored)
@@ -89,6 +97,8 @@ def test_every_placement_goes_to_18(programs, route, major):
 def test_an_ordinary_role_goes_on_after_init(programs, route, major):
     with Cluster(programs(major)) as old, Gate(old, as_runner=True) as gate, successor(old, programs(18)) as new:
         shops = fill_all(gate)
+        with legacy.Legacy(gate) as spare:
+            spare.run("adopt")
         assert "pre-upgrade needs a superuser's DSN" in gate.run("pre-upgrade", superuser=False).stderr
         assert gate.ready()
         pre_upgrade(gate)
@@ -97,8 +107,13 @@ def test_an_ordinary_role_goes_on_after_init(programs, route, major):
         upgraded = Gate(new, home=gate.home, as_runner=True)
         early = upgraded.run("serve", "--listen", "0", "--metrics-listen", "0")
         assert (early.returncode, "to end that, run rolegate init" in early.stderr) == (1, True)
+        assert "does not exist" in upgraded.run("init", "--role", "nobody").stderr
+        with upgraded.upstream() as home:
+            assert home.execute("TABLE rolegate.taken_apart").rowcount == 1
         with upgraded:
             check_all(upgraded, shops)
+            done = upgraded.run("release", "--account", spare.name, "--database", spare.name)
+            assert done.returncode == 0, done.stderr
 
 
 def test_an_upgraded_server_is_upgraded_again(programs):
@@ -119,7 +134,7 @@ def test_an_abandoned_upgrade_serves_again_and_only_serve_ends_it(programs):
     with Cluster(programs(16)) as old, Gate(old) as running, successor(old, programs(18)) as new:
         shops = fill_all(running)
         assert "reg* data types" in pg_upgrade(old, new, "--check").stdout
-        assert pre_upgrade(running).splitlines()[-2:] == pre_upgrade(running).splitlines()
+        assert pre_upgrade(running).splitlines()[1:] == pre_upgrade(running).splitlines()
         refused = running.run("doctor")
         assert (refused.returncode, "is prepared for a major upgrade" in refused.stderr) == (1, True)
         running.workers()[0].kill()  # Its replacement must not take this for the next serve.
@@ -137,13 +152,37 @@ def test_an_abandoned_upgrade_serves_again_and_only_serve_ends_it(programs):
 def test_with_no_superuser_an_abandoned_upgrade_serves_again():
     with Managed() as cluster, cluster.gate() as gate:
         shop = fill(gate, "dedicated")
+        before = memberships(cluster)
         pre_upgrade(gate)
         with pytest.raises(psycopg.OperationalError, match="lets nobody in"):
             shop.connect(gate)
         gate.stop()
         gate.start()
         assert shop.ask(gate) == shop.answers
-        assert gate.doctor() == []
+        assert (gate.doctor(), memberships(cluster)) == ([], before)
+
+
+def memberships(cluster: Cluster) -> set[tuple]:
+    with cluster.connect() as server:
+        return set(server.execute("SELECT roleid, member, admin_option FROM pg_auth_members"))
+
+
+@pytest.mark.parametrize("major", [16, 15])
+def test_with_no_superuser_the_service_runs_pg_upgrade(programs, major):
+    with Managed(programs(major)) as old, old.gate() as gate:
+        shop = fill(gate, "dedicated")
+        gate.stop()
+        pre_upgrade(gate)
+        with successor(old, programs(18), partial(Managed, empty=True)) as new:
+            by_pg_upgrade(old, new)
+            new.pass_on()
+            with new.gate(home=gate.home) as upgraded:
+                assert shop.ask(upgraded) == shop.answers
+                with shop.connect(upgraded) as admin:
+                    admin.execute("REVOKE reader FROM ann; DROP USER bob; CREATE USER new PASSWORD 'x'")
+                with shop.connect(upgraded, "ann") as ann, refused_upstream():
+                    ann.execute("DO $$ BEGIN PERFORM FROM sales.notes; END $$")
+                assert upgraded.doctor() == []
 
 
 def test_a_proxy_that_outlives_the_upgrade_serves_nobody(programs):

@@ -3,7 +3,7 @@
 import os
 import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -72,9 +72,9 @@ def pg_upgrade(old: Cluster, new: Cluster, *options: str) -> subprocess.Complete
 
 
 @contextmanager
-def successor(old: Cluster, programs: Path) -> Iterator[Cluster]:
+def successor(old: Cluster, programs: Path, kind: Callable[[Path], Cluster] = Cluster) -> Iterator[Cluster]:
     """An empty server. It has the old one's password, which either route brings along halfway through."""
-    with Cluster(programs) as new:
+    with kind(programs) as new:
         with new.connect() as connection:
             connection.execute(psycopg.sql.SQL("ALTER ROLE CURRENT_USER PASSWORD {}").format(old.password))
         shutil.copy(old.directory / "superuser-password", new.directory)

@@ -23,6 +23,12 @@ CONTENTS = f"""
     CREATE TABLE salaries (id integer PRIMARY KEY, amount integer CHECK (current_setting('server_encoding') <> ''));
     INSERT INTO salaries VALUES (1, 100);
     CREATE MATERIALIZED VIEW by_key AS SELECT id, amount FROM salaries GROUP BY id;
+    CREATE FUNCTION is_type(n text) RETURNS boolean LANGUAGE sql STABLE
+        RETURN EXISTS (SELECT FROM pg_type WHERE typname = n) AND EXISTS (SELECT FROM information_schema.schemata);
+    CREATE FUNCTION is_known(n text) RETURNS boolean LANGUAGE sql STABLE AS 'SELECT public.is_type(n)';
+    CREATE TABLE kinds (kind text CHECK (is_known(kind)), who name CHECK (current_user <> ''));
+    INSERT INTO kinds VALUES ('int4');
+    CREATE MATERIALIZED VIEW stamped AS SELECT current_database();
     CREATE VIEW me AS SELECT current_user AS who, current_database() AS place, current_schema AS schema;
     CREATE VIEW relations AS SELECT c.* FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
         WHERE nspname = 'sales';
@@ -35,6 +41,8 @@ CONTENTS = f"""
         RETURN (SELECT count(*) FROM pg_attribute WHERE attrelid = t AND attnum > 0);
     CREATE FUNCTION cheer(moods mood[]) RETURNS integer LANGUAGE sql AS 'SELECT 1';
     CREATE FUNCTION cheer(one mood) RETURNS integer LANGUAGE sql AS 'SELECT 2';
+    CREATE TYPE "mood[]" AS ENUM ();
+    CREATE FUNCTION cheer(namesake "mood[]") RETURNS integer LANGUAGE sql AS 'SELECT 3';
     CREATE ROLE reader; CREATE ROLE keeper;
     CREATE USER ann PASSWORD '{PASSWORD}'; GRANT reader TO ann;
     CREATE USER bob PASSWORD '{PASSWORD}'; GRANT reader TO bob;
@@ -50,6 +58,7 @@ QUERIES = (
     "TABLE fields ORDER BY 1",
     "TABLE activity",
     "TABLE by_key",
+    "SELECT * FROM kinds, stamped",
     "SELECT columns_of('sales.notes'::regclass)",
     "SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef WHERE adrelid = 'sales.notes'::regclass ORDER BY adnum",
     *(f"SHOW {what}" for what in ("USERS", "ROLES", "TABLES", "GRANTS FOR ann", "GRANTS ON TABLE salaries")),
@@ -81,6 +90,7 @@ class Shop:
             )
             (text,) = definitions.fetchone()
             assert ("FROM pg_attribute" in text, "rg:" in text, "rolegate" in text) == (True, False, False), text
+            assert admin.execute("SELECT count(*) FROM snapshot").fetchone() in [(0,), (3,)]  # Never others' rows.
             admin.execute("REFRESH MATERIALIZED VIEW snapshot")
             assert admin.execute("SELECT count(*) FROM snapshot").fetchone() == (3,)
 

@@ -24,7 +24,12 @@ def test_pg_upgrade_works_after_pre_upgrade_and_nothing_is_served_meanwhile():
                 " || '_catalog._pg_stat_all_tables()'; END $$"
             )
             shop.answers = shop.ask(gate)
-            assert "Prepared 1 database." in pre_upgrade(gate)
+            said = pre_upgrade(gate)
+            assert "Prepared 1 database." in said
+            assert [line.partition(" in schema public of database shop")[0] for line in said.split("\n  ")[1:]] == [
+                *("check kinds_check of kinds", "check kinds_kind_check of kinds", "check salaries_check of salaries"),
+                *("materialized view snapshot", "materialized view stamped"),
+            ]
             with pytest.raises(psycopg.OperationalError):
                 session.execute("SELECT 1")
         assert not gate.ready()
