@@ -60,7 +60,8 @@ async def converge(cluster: Cluster, account_id: int, account: Account | None, t
             log.warning("account %d: %s. It is taken from that owner.", account_id, problem)
     if repairs.obstacle.startswith(DENIED):
         problem = f"the second wall of account {account_id} is not complete ({repairs.obstacle.removeprefix(DENIED)})"
-        raise TakesSuperuser(f"{problem}: run rolegate doctor --fix --upstream SUPERUSER_DSN")
+        advice = "run rolegate doctor --fix --upstream SUPERUSER_DSN"
+        raise TakesSuperuser(f"{problem}: {advice if cluster.authority.closed else 'give the role that right'}")
     if repairs.obstacle and "lock timeout" not in repairs.obstacle:
         log.warning("the second wall of account %d is not complete yet: %s", account_id, repairs.obstacle)
     return repairs.complete

@@ -31,7 +31,8 @@ _FUNCTIONS = """
               ORDER BY n),
         ARRAY(SELECT format('OUT %%I pg_catalog.%%I', name, typname)
               FROM unnest(proallargtypes, proargmodes, proargnames) WITH ORDINALITY a (id, mode, name, n)
-              JOIN pg_type t ON t.oid = id WHERE mode = 'o' AND prorettype = 'record'::regtype ORDER BY n)
+              JOIN pg_type t ON t.oid = id WHERE mode = 'o' AND prorettype = 'record'::regtype
+                  AND typname <> 'pg_ddl_command' ORDER BY n)
     FROM pg_proc WHERE pronamespace = 'pg_catalog'::regnamespace AND proname = ANY (%s) ORDER BY oid
 """
 
@@ -125,7 +126,8 @@ class Shadows:
                     definition += f" (SFUNC = {step}, STYPE = {state})"
                 else:
                     call = f'pg_catalog."{name}"({", ".join(f"${n + 1}" for n in range(len(types)))})'
-                    body = f"{trip}; SELECT * FROM {call}" if outputs else f"{trip}; SELECT {call}"
+                    columns = ", ".join(f"f.{each.split()[1]}" for each in outputs)
+                    body = f"{trip}; SELECT {columns} FROM {call} f" if outputs else f"{trip}; SELECT {call}"
                     returns = f"{'SETOF ' * is_set}{_qualified(result)}"
                     definition = _function(f'{schema}."{name}"', inputs + outputs, returns, body)
                 yield (name, types), definition
