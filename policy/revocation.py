@@ -8,7 +8,7 @@ from policy.needs import Need
 from policy.objects import CatalogObject
 from policy.privileges import ObjectType, Privilege
 from policy.reasons import reason_for
-from policy.rights import held_roles, inherited
+from policy.rights import held_roles, inherited, shows_tables_of
 
 Use = tuple[Privilege, CatalogObject]
 
@@ -30,13 +30,18 @@ def takes_away(before: Account, after: Account, user: int, used: Sequence[Use]) 
     lenders = {each.owner for each in lending if each.owner is not None}
     for role in held | lenders:
         then, now = inherited(before, role), inherited(after, role)
-        if not then <= now:
+        if not then <= now or _listed(before, then) & after.databases.keys() - _listed(after, now):
             return True
         if _losers(before, after) & then and any(
             reason_for(before, then, Need(*use)) and not reason_for(after, now, Need(*use)) for use in used
         ):
             return True
     return False
+
+
+def _listed(account: Account, roles: frozenset[int]) -> set[int]:
+    """The databases whose whole catalog the roles may read."""
+    return {each for each in account.databases if shows_tables_of(account, roles, each)}
 
 
 @lru_cache(maxsize=16)

@@ -127,9 +127,13 @@ def is_own(database: Database) -> bool:
 
 def shows_tables(actor: Actor) -> bool:
     """Whether an active role has SHOW TABLES on the current database. In OBSERVE mode a user has every right."""
-    account, roles = actor.account, active_roles(actor)
-    grants = covering_grants(account, roles, Privilege.SHOW_TABLES, ObjectType.DATABASE, Level(actor.database))
-    return account.users[actor.user].observed or any(grants) or has_all_on_database(account, roles, actor.database)
+    account = actor.account
+    return account.users[actor.user].observed or shows_tables_of(account, active_roles(actor), actor.database)
+
+
+def shows_tables_of(account: Account, roles: frozenset[int], database: int) -> bool:
+    grants = covering_grants(account, roles, Privilege.SHOW_TABLES, ObjectType.DATABASE, Level(database))
+    return any(grants) or has_all_on_database(account, roles, database)
 
 
 def borrowed_databases(account: Account, user_id: int) -> frozenset[int]:

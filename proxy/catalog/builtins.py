@@ -39,6 +39,7 @@ class Builtins:
     """For some of those, the OID to call instead. It holds in the home database only."""
     tables: Mapping[str, Table] = field(default_factory=dict, hash=False)
     """The tables of pg_catalog that have a primary key."""
+    aggregates: frozenset[str] = frozenset()
 
 
 _NAMESAKE_RELATIONS = """
@@ -73,7 +74,9 @@ async def load_builtins(connection: asyncpg.Connection[asyncpg.Record]) -> Built
         LARGE_OBJECT_FUNCTIONS,
     )
     tables = await connection.fetch(_KEYED_TABLES)
+    aggregates = await connection.fetch("SELECT proname FROM pg_proc WHERE prokind = 'a' AND oid < 16384")
     return Builtins(
+        aggregates=frozenset(row[0] for row in aggregates),
         relations=frozenset(row[0] for row in relations),
         information_relations=frozenset(row[0] for row in information),
         functions=frozenset(row[0] for row in functions),

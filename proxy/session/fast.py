@@ -33,13 +33,14 @@ class FastPath(Stage):
         if len(types) > 2 and not frontend.own_types(types) <= statements.types:
             return False
         plan = self._judge.at_once(text, context)
-        if plan is None or len(plan.parts) > 1 or (name and plan.native):
+        if plan is None or len(plan.parts) > 1:
             return False
-        last = statements.latest.get(name)
+        last = None if plan.native else statements.latest.get(name)
         if last and last.plan is plan and last.pipeline == CONFIRMED and not (plan.text or self._link.replies.pending):
             # Whether this succeeds or fails, the unnamed statement can't come to be another one.
             return self._gate.admit(frame, plan.parsed, plan)
-        prepared = Prepared(name, plan.parts, plan, Charge(statements.memory, len(text)))
+        prepared = Prepared(name, plan.parts, plan, Charge(statements.memory, len(frame)))
+        prepared.native_parse = frame if plan.native and text.isascii() else None
         sent = frame if plan.text is None else frontend.parse(name, plan.text_for(text), types)
         return self._gate.admit(sent, statements.parsing(prepared, text), plan) and statements.expect(prepared)
 
@@ -63,7 +64,7 @@ class FastPath(Stage):
         if prepared is None or frames[5] or end < 0 or statements.portals:
             return False
         plan = prepared.plan
-        if plan is None or not plan.plain or plan.executed.reads_rows:
+        if plan is None or not plan.plain or plan.executed.reads_rows or prepared.native_parse:
             return False
         if prepared.pipeline != CONFIRMED and prepared.pipeline != self._transaction.syncs:
             return False

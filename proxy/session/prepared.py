@@ -31,7 +31,7 @@ class Prepared:
     pipeline: int = CONFIRMED
     """Until PostgreSQL has confirmed it, how many Syncs came before its Parse."""
     native_parse: bytes | None = None
-    """The client's Parse, if it was translated for PostgreSQL's own catalog."""
+    """The client's Parse, if it was translated for PostgreSQL's own catalog and reads alike in any encoding."""
 
     def judged(self, plan: Plan) -> Plan:
         self.plan = plan

@@ -33,7 +33,7 @@ class Revocation(Part):
 
     def note(self, account: Account) -> None:
         """A statement may be using this version's rights already."""
-        self._earlier.add(account if len(self._earlier) < _MOST_VERSIONS else account.version)
+        self._earlier.add(account if len(self._earlier - {account}) < _MOST_VERSIONS else account.version)
 
     def wider(self) -> list[Account | int]:
         return [each for each in self._earlier if isinstance(each, int) or narrows(each, self._identity.actor.account)]

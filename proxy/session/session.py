@@ -94,6 +94,7 @@ class Session:
         latest = self.services.store.accounts.get(self.identity.actor.account.id)
         if latest and (self._replies.pending or self.requests.task or not self.transaction.behind):
             self.revocation.note(latest)
+        self.revocation.note(self.identity.actor.account)  # An inert statement may have used it without catching up.
         self.transaction.forget(policy=True)
         self._check_eviction()
 

@@ -24,8 +24,9 @@ def joined_tables(select: Node) -> Iterator[Node]:
 def group_by_dependents(draft: Draft, select: Node, tables: list[tuple[Node, list[str]]]) -> None:
     """`tables` are catalogs, each with its view's columns. A column that the key determines splits no group."""
     always, sometimes = _grouped(draft, select)
-    clauses = [select.get(clause, []) for clause in _AFTER_GROUPING]
-    used = [strings(fields["fields"]) for key, fields in walk(clauses) if key == "ColumnRef"]
+    if [] in sometimes:
+        return  # A place behind a `*` may be any column. Added to every set, that would give other rows.
+    used = _ungrouped(draft, select)
     added = []
     for table, columns in tables:
         alias = table.get("alias", {}).get("aliasname", table["relname"])
@@ -42,6 +43,21 @@ def group_by_dependents(draft: Draft, select: Node, tables: list[tuple[Node, lis
     if added:
         start = _start_of_list(draft, select["groupClause"])
         draft.replace((start, start), f" {', '.join(added)},")
+
+
+def _ungrouped(draft: Draft, select: Node) -> list[list[str]]:
+    """The references that may need a group: not those within an aggregate, nor a subquery's own `*`."""
+    nodes, spared = list(walk([select.get(clause, []) for clause in _AFTER_GROUPING])), set()
+    for key, fields in nodes:
+        if key == "SubLink":
+            inner = (each for kind, each in walk(fields["subselect"]) if kind == "ColumnRef")
+            spared |= {id(each) for each in inner if strings(each["fields"]) == ["*"]}
+    within = {id(each) for key, fields in nodes if key == "SubLink" for _, each in walk(fields["subselect"])}
+    for key, fields in nodes:
+        plain_call = key == "FuncCall" and id(fields) not in within and not {"over", "agg_within_group"} & fields.keys()
+        if plain_call and strings(fields["funcname"])[-1] in draft.names.builtins.aggregates:
+            spared |= {id(each) for _, each in walk(fields)}
+    return [strings(fields["fields"]) for key, fields in nodes if key == "ColumnRef" and id(fields) not in spared]
 
 
 def _nested(select: Node, used: list[list[str]]) -> list[list[str]]:

@@ -19,17 +19,17 @@ from proxy.wire import backend, frontend
 class Extended(Stage):
     async def parse(self, frame: bytes, exchange: Exchange | None = None) -> None:
         name, text, types = frontend.read_parse(frame)
-        await self._check_new_name(name)
+        await self._check_new_name(b"" if exchange else name)
         await self._check_types(types)
         verdict = await self._judge.judge(text)
         if isinstance(verdict, Script) or (isinstance(verdict, Plan) and len(verdict.parts) > 1):
             raise SqlError(SYNTAX_ERROR, "cannot insert multiple commands into a prepared statement")
-        statements, charge = self._statements, Charge(self._statements.memory, len(text))
+        statements, charge = self._statements, Charge(self._statements.memory, len(frame))
         if isinstance(verdict, Administrative):
             prepared, sent = Prepared(name, (), None, charge, verdict), _stand_in(verdict)
         else:
             prepared, sent = Prepared(name, verdict.parts, verdict, charge), verdict.text_for(text)
-            prepared.native_parse = frame if verdict.native else None
+            prepared.native_parse = frame if verdict.native and text.isascii() else None
         plan = await self._plan(prepared)
         pending = statements.parsing(prepared, text)
         await self._gate.send(
@@ -55,7 +55,7 @@ class Extended(Stage):
         statements.bind(portal, Portal(prepared, formats=formats))
 
     async def _parse_again(self, name: bytes, frame: bytes) -> Prepared:
-        await self._gate.confirm(frame, None)
+        await self._gate.confirm(frame, await self._plan(self._statements.latest[name]))  # A refusal leaves it there.
         before, exchange = await self._link.columns(frontend.STATEMENT, name), Exchange(Audience.PROXY)
         await self._statements.close(name)
         await self.parse(frame, exchange)
@@ -76,8 +76,9 @@ class Extended(Stage):
         name, statements = frontend.read_execute(frame), self._statements
         await self._check_name(name)
         await statements.close_lost(name)
-        if name in statements.portals and statements.portals[name].rows:
-            await self._gate.confirm(frame, None)  # A revocation closes it.
+        own = statements.portals[name].prepared.administrative if name in statements.portals else None
+        if own and columns(own.statement):
+            await self._gate.confirm(frame, None)  # A revocation closes a report that is under way.
         portal = statements.portals.get(name)
         if portal is None or await self._has_become_a_cursor(name, portal.prepared):
             statements.end_portal(name)

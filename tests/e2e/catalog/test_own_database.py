@@ -85,6 +85,10 @@ def test_a_catalogs_key_stands_for_its_columns_in_group_by(own_mirror, mirror):
         f"SELECT pg_catalog.pg_class.relname FROM pg_catalog.pg_class {customers} pg_catalog.pg_class.oid",
         f"SELECT relname, relkind FROM pg_class c (id) {customers} DISTINCT id, ROLLUP (2) ORDER BY 2",
         f"SELECT attname FROM pg_attribute JOIN pg_class ON oid = attrelid {customers} attrelid, attnum ORDER BY 1",
+        "SELECT string_agg(attname, ',' ORDER BY attnum), count(c.*), max(age(relfrozenxid)) >= 0, EXISTS (SELECT *"
+        f" FROM pg_index) FROM pg_class c JOIN pg_attribute ON attrelid = c.oid {customers} c.oid",
+        "SELECT count(relkind) FROM (VALUES (1259::oid, 'pg_class'::name), (1259, 'x')) v (oid, relname)"
+        " NATURAL LEFT JOIN pg_class GROUP BY oid",
     ):
         for each in own_mirror, mirror:
             proxied, plain = each.rows(query)

@@ -281,10 +281,32 @@ def test_describing_a_portal_runs_no_check_before_the_session_has_caught_up(shop
     assert w.sqlstates(exchange(client, w.describe(b"P", "p"))) == ["42501"]
 
 
+def test_a_right_that_came_and_went_while_the_session_was_behind_keeps_no_portal(shop, wire):
+    client = wire("ann")
+    exchange(client, w.parse("SHOW work_mem", "s"))
+    client.ask("DO $$BEGIN EXECUTE 'DEALLOCATE s'; EXECUTE 'PREPARE s AS TABLE orders'; END$$")
+    shop.admin.execute(NO_READING)
+    client.ask("BEGIN")
+    shop.admin.execute("GRANT SELECT ON TABLE queue TO publisher")
+    shop.admin.execute(GRANTS)
+    assert w.sqlstates(exchange(client, w.bind(statement="s", portal="p"))) == []
+    shop.admin.execute(NO_READING)
+    assert w.sqlstates(exchange(client, w.execute("p"))) == ["42501"]
+
+
+def test_a_cursor_on_the_catalog_stops_with_show_tables(shop, ann):
+    shop.admin.execute("GRANT SHOW TABLES ON DATABASE shop TO clerk")
+    ann.execute("BEGIN; DECLARE c CURSOR FOR SELECT relname FROM pg_class; FETCH c")
+    shop.admin.execute("REVOKE SHOW TABLES ON DATABASE shop FROM clerk")
+    with denied("the cursor was closed"):
+        ann.execute("FETCH c")
+
+
 def test_a_suspended_report_stops_with_its_privilege(shop, wire):
-    shop.admin.execute("GRANT ALTER USER ON ACCOUNT * TO clerk")
     client = wire("ann")
     client.ask("BEGIN")
+    shop.admin.execute(NO_READING)
+    shop.admin.execute("GRANT ALTER USER ON ACCOUNT * TO clerk")
     assert w.types(exchange(client, w.parse("SHOW USERS"), w.bind(portal="p"), w.execute("p", 1))) == "12DsZ"
     shop.admin.execute("REVOKE ALTER USER ON ACCOUNT * FROM clerk")
     assert w.sqlstates(exchange(client, w.execute("p"))) == ["42501"]
