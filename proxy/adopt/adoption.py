@@ -28,10 +28,9 @@ _IS_USED = """
     SELECT EXISTS (SELECT FROM rolegate.schema s, rolegate_wall.contents(rolegate_wall.namespace(s.upstream))
                    WHERE s.database_id = $1)
 """
-# An account that had the database to itself. Its open transactions would not notice that the catalog has closed.
-_LOSES_THE_CATALOG = """
-    SELECT min(account_id) FROM rolegate.database d WHERE upstream = current_database() AND id <> $1
-    HAVING count(*) = 1 AND bool_or(to_regrole(rolegate_wall.catalog_role(d.id)) IS NOT NULL)
+# An account that had the database to itself. Its sessions may still have the catalog, or run code as an old owner.
+_ALONE_SO_FAR = """
+    SELECT min(account_id) FROM rolegate.database WHERE upstream = current_database() AND id <> $1 HAVING count(*) = 1
 """
 _ACCEPT = "INSERT INTO rolegate.accepted SELECT $1, unnest($2::text[]) ON CONFLICT DO NOTHING"
 _SCHEMA_KEYS = "SELECT key FROM rolegate.schema WHERE database_id = $1 AND upstream = ANY ($2::name[])"
@@ -94,10 +93,13 @@ async def _carry_out(
         await connection.execute(_ACCEPT, adopted.id, found.lenders)
         if adopted.adopting:
             await _end_sessions(connection, owner.id)
-            if first := await connection.fetchval(_LOSES_THE_CATALOG, adopted.id):
-                await _end_sessions(connection, first)
+        first = await connection.fetchval(_ALONE_SO_FAR, adopted.id) if adopted.adopting else None
+        if first:
+            await _end_sessions(connection, first)
         await _take_schemas(connection, owner, adopted, found, confirm)
         await _take_objects(connection, adopted, report)
+        if first:  # It may have called an old owner's code again before that was taken away.
+            await _end_sessions(connection, first)
         keys = [row[0] for row in await connection.fetch(_SCHEMA_KEYS, adopted.id, found.shared)]
     # What is closed to tenants there depends on how many accounts share the database.
     await store.prepare(database)

@@ -85,18 +85,19 @@ async def check_dropping(store: Store, accounts: Iterable[str]) -> None:
 
 
 async def _check_code(store: Store, account: int, upstream: str, accept: bool, report: Callable[[str], None]) -> None:
-    if not (code := await _unaccepted_code(store, account, upstream)):
-        return
-    report("These would let a tenant's code run with more rights than its author had:")
-    for line in code:
-        report(f"  {line}")
-    if not accept:
-        raise SqlError(
-            _DEPENDENT_OBJECTS,
-            "nothing was released, as tenant code would pass to a stronger owner",
-            hint="drop that code, or read it and run this again with --accept-code",
-        )
-    async with store.connect(upstream) as connection:
+    # One snapshot, so that code which a session commits meanwhile is not accepted unprinted.
+    async with store.connect(upstream) as connection, connection.transaction(isolation="repeatable_read"):
+        if not (code := await connection.fetch(_UNACCEPTED, account, upstream)):
+            return
+        report("These would let a tenant's code run with more rights than its author had:")
+        for (line,) in code:
+            report(f"  {line}")
+        if not accept:
+            raise SqlError(
+                _DEPENDENT_OBJECTS,
+                "nothing was released, as tenant code would pass to a stronger owner",
+                hint="drop that code, or read it and run this again with --accept-code",
+            )
         await connection.execute(_ACCEPT, account, upstream)
 
 

@@ -96,6 +96,7 @@ END $$;
 
 -- Whether the reader could run no code in loading a partition's keys. It is refused a tenant's function, but PostgreSQL
 -- would still fold that function's defaults, a domain's checks, a negator, and any function that is open to PUBLIC.
+-- A type of the tenant's can bring code that no node shows: hstore's populate_record checks its columns' domains.
 CREATE OR REPLACE FUNCTION rolegate_catalog.keys_are_closed(partition oid) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
     -- Listing a parent's partitions locks them, so this one gets no other ancestors. These built-ins ignore the snapshot.
@@ -106,6 +107,9 @@ BEGIN
     RETURN NOT EXISTS (
         SELECT FROM pg_partition_ancestors(partition) parent LEFT JOIN pg_partitioned_table k ON k.partrelid = parent.relid
         WHERE parent.relid <> partition AND (k.partrelid IS NULL OR k.partexprs::text ~ '\{COERCETODOMAIN ' OR EXISTS (
+            SELECT FROM regexp_matches(k.partexprs::text, ' :\w*type(?:id)? ([0-9]+)', 'g') AS type
+            WHERE type[1]::oid >= 16384 AND NOT rolegate_wall.in_extension('pg_type'::regclass, type[1]::oid)
+            UNION ALL
             SELECT FROM regexp_matches(k.partexprs::text, ' :(funcid|opfuncid|opno) ([0-9]+)', 'g') AS used
             WHERE CASE used[1]
                 WHEN 'opno' THEN rolegate_wall.takes_code('pg_operator'::regclass, used[2]::oid)

@@ -101,7 +101,10 @@ END $$;
 -- The name is put back before the commit. From 15.20 on, ALTER SCHEMA would wait for the client's own transaction.
 CREATE OR REPLACE FUNCTION rolegate_catalog.rename_for_now(schema name, new_name name) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
-    UPDATE pg_namespace SET nspname = new_name WHERE oid = quote_ident(schema)::regnamespace;
+    UPDATE pg_namespace SET nspname = new_name WHERE oid = quote_ident(schema)::regnamespace AND nspname = schema;
+    IF NOT FOUND THEN
+        RAISE serialization_failure USING MESSAGE = 'could not serialize access due to concurrent DDL';
+    END IF;
 END $$;
 
 -- `target` is the schema that it is meant for.
@@ -114,6 +117,7 @@ DECLARE
     lodgers pg_catalog.jsonb;
     rooms pg_catalog.name[];
     room pg_catalog.name;
+    required pg_catalog.name;
 BEGIN
     -- The runner keeps what a superuser has staged for it.
     PERFORM rolegate_catalog.drop_staged(extension) WHERE current_setting('is_superuser')::boolean;
@@ -137,6 +141,13 @@ BEGIN
         PERFORM rolegate_wall.add_schema(d.id, control.schema, d.admin_id);
     END IF;
 
+    -- Their schemas will be on the script's path, so none of them may arrive or move from here on.
+    FOREACH required IN ARRAY coalesce(control.requires, '{}') LOOP
+        PERFORM FROM pg_extension WHERE extname = required FOR UPDATE;
+        IF NOT FOUND THEN
+            RAISE undefined_object USING MESSAGE = format('required extension "%s" is not installed', required);
+        END IF;
+    END LOOP;
     -- Each tenant's schema that the script would see steps aside for an empty one of the same name.
     SELECT coalesce(jsonb_agg(jsonb_build_object('name', extname, 'home', extnamespace::bigint,
         'room', CASE nspname WHEN 'rolegate_extensions' THEN target ELSE nspname END)), '[]') INTO lodgers

@@ -23,7 +23,8 @@ LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     actor pg_catalog.name := current_setting('rolegate.actor');
 BEGIN
-    IF current_query() COLLATE "C" ~* 'concurrently' AND rolegate_wall.is_bound(actor) THEN
+    IF current_query() COLLATE "C" ~* '^(?!\s*(do|call)\M).*concurrently' AND rolegate_wall.is_bound(actor) THEN
+        SET CONSTRAINTS rolegate.unbuilt_index DEFERRED;
         -- This row only queues the trigger below. Its key is no database's, and no other session's.
         INSERT INTO rolegate.authored (database_id, limited)
         SELECT -pg_backend_pid(), rolegate_wall.is_limited(actor, id) FROM rolegate.database
@@ -36,7 +37,14 @@ END $$;
 
 CREATE FUNCTION rolegate_wall.on_index_commit() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    stack pg_catalog.text;
 BEGIN
+    -- A commit has no caller. Code that the statement runs could fire this before the index is there.
+    GET DIAGNOSTICS stack = PG_CONTEXT;
+    IF strpos(stack, chr(10)) > 0 AND current_query() COLLATE "C" ~* 'concurrently' THEN
+        PERFORM rolegate_wall.refuse('SET CONSTRAINTS can''t run within CREATE INDEX CONCURRENTLY');
+    END IF;
     INSERT INTO rolegate.authored (relation, limited)
     SELECT indrelid, NEW.limited FROM pg_index WHERE NOT indisready AND xmin = pg_current_xact_id()::xid
     ON CONFLICT DO NOTHING;

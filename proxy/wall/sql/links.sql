@@ -386,4 +386,8 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     SELECT format('PUBLIC has %s on schema %I', privilege, nspname)
     FROM pg_namespace, unnest('{USAGE,CREATE}'::text[]) AS privilege
     WHERE others <> '{}' AND nspname = ANY (own || others) AND has_schema_privilege('public', oid, privilege)
+    UNION
+    -- Some objects are made with no event trigger: a multirange, a shell operator, a table under EXPLAIN ANALYZE.
+    SELECT format('PUBLIC has CREATE on schema %I', nspname) FROM pg_namespace
+    WHERE nspname <> ALL (own) AND nspname !~ '^pg_(toast_)?temp_' AND has_schema_privilege('public', oid, 'CREATE')
 $$;

@@ -42,13 +42,26 @@ BEGIN
     THEN
         RAISE feature_not_supported USING MESSAGE = 'a range type and its multirange must both be temporary, or neither';
     END IF;
+    -- No event trigger is told of the multirange, and not every server asks for a right on its schema.
+    PERFORM rolegate_wall.refuse('a multirange must be in a schema that the account can change, in its range''s database')
+    FROM pg_range, rolegate_wall.schema_of('pg_type'::regclass, rngtypid) AS here,
+         rolegate_wall.schema_of('pg_type'::regclass, rngmultitypid) AS there
+    WHERE rngtypid = type AND here <> there AND NOT EXISTS (
+        SELECT FROM rolegate.schema a JOIN rolegate.schema b USING (database_id)
+        WHERE a.upstream = here AND b.upstream = there AND NOT b.read_only);
 END $$;
 
 CREATE FUNCTION rolegate_wall.check_ties(actor name, tag text, class oid, object oid) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     tie pg_catalog.record;
 BEGIN
-    FOR tie IN SELECT * FROM rolegate_wall.foundations(class, object) LOOP
+    FOR tie IN
+        SELECT * FROM rolegate_wall.foundations(class, object)
+        UNION
+        -- A foreign key goes with the index that it uses, and a concurrent build that failed was never checked.
+        SELECT f.* FROM pg_constraint k, rolegate_wall.foundations('pg_class'::regclass, k.conindid) f
+        WHERE class = 'pg_class'::regclass AND k.conrelid = object AND k.contype = 'f'
+    LOOP
         -- Temporary objects are dropped with CASCADE and no event trigger. A function on one is as good as temporary.
         IF (rolegate_wall.schema_of(tie.used_class, tie.used) ~ '^pg_temp'
             OR tie.used_class = 'pg_proc'::regclass AND rolegate_wall.has_temporary_signature(tie.used))

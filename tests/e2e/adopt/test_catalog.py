@@ -36,3 +36,14 @@ def test_the_catalog_closes_when_a_second_account_arrives(legacy):
     legacy.run("release")
     legacy.script("DROP SCHEMA south")
     assert legacy.state() == before
+
+
+def test_a_second_accounts_arrival_ends_the_sessions_of_a_first_that_named_its_schemas(legacy):
+    """One could still be running code as an old owner, who has the new account's tables."""
+    legacy.script("CREATE TABLE t (); REVOKE ALL ON SCHEMA public FROM PUBLIC")
+    legacy.run("adopt", "--schema", "public")
+    first = legacy.admin()
+    legacy.script("CREATE SCHEMA south")
+    legacy.run("adopt", "--schema", "south", account=f"{legacy.name}b")
+    with pytest.raises(psycopg.OperationalError):
+        first.execute("SELECT 1")

@@ -30,6 +30,7 @@ LINKS = {
        CREATE TABLE south.found (a tsvector GENERATED ALWAYS AS (to_tsvector('north.cfg', 'x')) STORED)""": (
         "table south.found uses text search configuration north.cfg"
     ),
+    "GRANT CREATE ON SCHEMA common TO PUBLIC": "PUBLIC has CREATE on schema common",
     "CREATE STATISTICS north.s ON (id + 1) FROM south.orders": "statistics object north.s is on table south.orders",
     "CREATE DOMAIN north.d AS int; CREATE TABLE south.typed (a north.d)": "table south.typed uses type north.d",
     "CREATE FUNCTION north.strong() RETURNS int SECURITY DEFINER RETURN 1": "north.strong() is SECURITY DEFINER",
@@ -298,8 +299,13 @@ def test_release_and_drop_account_hand_no_tenant_code_to_a_superuser_unasked(leg
         CREATE TABLE app.coded (a int CHECK (a > app.planted())); CREATE TABLE app.plain (id serial)
     """)
     dynamic(legacy.admin(), "EXPLAIN ANALYZE CREATE MATERIALIZED VIEW app.unseen AS SELECT 1")
-    with pytest.raises(psycopg.errors.DivisionByZero):
-        legacy.admin().execute("CREATE INDEX CONCURRENTLY ON app.indexed (app.inverse(a))")
+    with legacy.admin() as admin:
+        admin.execute("""CREATE FUNCTION pg_temp.now() RETURNS boolean LANGUAGE plpgsql
+                             AS 'BEGIN SET CONSTRAINTS ALL IMMEDIATE; RETURN true; END';
+                         CREATE DOMAIN pg_temp.d AS int CHECK (pg_temp.now())""")
+        domain = legacy.superuser.execute("SELECT oid FROM pg_type WHERE typname = 'd'").fetchone()
+        built = admin.pgconn.exec_params(b"CREATE INDEX CONCURRENTLY ON app.indexed (app.inverse(a))", [b"1"], domain)
+        assert b"division by zero" in built.error_message
     legacy.script("TRUNCATE app.indexed; REINDEX TABLE app.indexed", None)
     legacy.run("adopt")
     before = legacy.state()

@@ -2,8 +2,10 @@
 
 import pytest
 
+from tests.e2e.rights.holes import dynamic
+from tests.e2e.rights.test_late_code import held_up
 from tests.support.cluster import Cluster, debian_bin
-from tests.support.gate import Gate
+from tests.support.gate import AS_RUNNER, Gate
 from tests.support.refusals import refused_upstream
 from tests.support.tenant import Tenant
 from tests.support.waiting import eventually
@@ -106,3 +108,23 @@ def test_extensions_go_with_their_schema(tenant):
         tenant.admin.execute("DROP SCHEMA public CASCADE")
         assert tenant.admin.execute("SELECT extname FROM pg_extension").fetchall() == [("plpgsql",)]
         tenant.admin.execute("CREATE SCHEMA public")
+
+
+def test_an_extensions_function_in_a_partition_key_checks_no_domain_as_the_reader(tenant):
+    tenant.admin.execute("""
+        CREATE EXTENSION hstore; CREATE DOMAIN d AS int; CREATE TYPE pair AS (x d);
+        CREATE TABLE p (a int) PARTITION BY RANGE ((a + (populate_record(NULL::pair, 'x=>1')).x));
+        CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (0) TO (9)""")
+    dynamic(tenant.admin, "ALTER DOMAIN d ADD CHECK (current_user::text::int > 0) NOT VALID")
+    dynamic(tenant.connect(), "SELECT rolegate_catalog._pg_get_partition_constraintdef('p1'::regclass, '{}')")
+
+
+@pytest.mark.skipif(AS_RUNNER, reason="only the operator stages")
+def test_staging_undoes_no_rename_of_a_schema(new_tenant):
+    tenant = new_tenant(dedicated=True)
+    tenant.admin.execute("CREATE SCHEMA a; CREATE EXTENSION cube SCHEMA a")
+    tenant.admin.execute("BEGIN; ALTER SCHEMA a RENAME TO b")
+    with held_up(tenant, tenant.admin, tenant.connect(), "CREATE EXTENSION earthdistance") as creating:
+        pass
+    assert creating.exception().sqlstate == "40001"
+    assert tenant.admin.execute("SELECT to_regnamespace('b') IS NOT NULL").fetchone() == (True,)
