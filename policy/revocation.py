@@ -30,10 +30,11 @@ def takes_away(before: Account, after: Account, user: int, used: Sequence[Use]) 
     lenders = {each.owner for each in lending if each.owner is not None}
     for role in held | lenders:
         then, now = inherited(before, role), inherited(after, role)
-        if not then <= now or _listed(before, then) & after.databases.keys() - _listed(after, now):
+        if not then <= now:
             return True
-        if _losers(before, after) & then and any(
-            reason_for(before, then, Need(*use)) and not reason_for(after, now, Need(*use)) for use in used
+        if _losers(before, after) & then and (
+            (_listed(before, then) & after.databases.keys()) - _listed(after, now)
+            or any(reason_for(before, then, Need(*use)) and not reason_for(after, now, Need(*use)) for use in used)
         ):
             return True
     return False

@@ -85,8 +85,8 @@ _GUARDS = r"""
     WHERE NOT EXISTS (SELECT FROM pg_constraint WHERE conrelid = name::regclass AND conname = 'guard')
 """
 
-# On Rolegate's functions and the wall's views every grantee counts. Elsewhere only its own roles do, and PUBLIC on its
-# schemas.
+# On Rolegate's schemas, tables and functions and the wall's views every grantee counts, since default privileges may
+# have given them away. Elsewhere only its own roles do.
 _RIGHTS = f"""
     SELECT privilege_type || coalesce(' (' || part || ')', ''), target, nullif(grantee, 0)::regrole::text,
            is_grantable AND grantee::regrole::text = $3
@@ -94,7 +94,7 @@ _RIGHTS = f"""
                  oid >= 16384
           FROM pg_proc WHERE oid < 16384 AND proacl IS NOT NULL OR pronamespace = ANY ({_OURS})
           UNION ALL
-          SELECT 'TABLE ' || oid::regclass, NULL, relowner, relacl, relnamespace::regnamespace::text = 'rolegate_wall'
+          SELECT 'TABLE ' || oid::regclass, NULL, relowner, relacl, oid >= 16384
           FROM pg_class
           WHERE relacl IS NOT NULL
             AND (oid < 16384 OR relnamespace::regnamespace::text IN ('rolegate', 'rolegate_wall'))
@@ -103,13 +103,22 @@ _RIGHTS = f"""
           WHERE attacl IS NOT NULL
             AND attrelid IN (SELECT oid FROM pg_class WHERE relnamespace = 'rolegate'::regnamespace)
           UNION ALL
-          SELECT 'SCHEMA ' || nspname, NULL, nspowner, nspacl, true FROM pg_namespace WHERE nspname = ANY ($2::name[])
+          SELECT 'SCHEMA ' || nspname, NULL, nspowner, nspacl, true FROM pg_namespace
+          WHERE nspname = ANY ($2::name[]) OR oid = ANY ({_OURS})
           UNION ALL
           SELECT 'DATABASE ' || quote_ident(datname), NULL, datdba, datacl, false FROM pg_database
           WHERE datname = current_database()
          ) AS object (target, part, owner, acl, whole), aclexplode(acl)
     WHERE grantee <> owner AND (whole OR grantee::regrole::text = ANY ($1::text[] || $3::text))
       AND (target !~ '^DATABASE' OR privilege_type = 'CREATE' AND grantee::regrole::text = ANY ($1))
+"""
+
+# A backend parses a body when it first runs it, and a tenant's code can have changed what a backslash means by then.
+_UNPINNED = f"""
+    SELECT format('%s reads backslashes as its caller does', oid::regprocedure),
+           format('ALTER ROUTINE %s SET standard_conforming_strings = on', oid::regprocedure)
+    FROM pg_proc WHERE pronamespace = ANY ({_OURS}) AND strpos(prosrc, chr(92)) > 0
+      AND NOT coalesce('standard_conforming_strings=on' = ANY (proconfig), false)
 """
 
 # No statement makes an ACL implicit again. One that equals the default has no dependencies to tidy.
@@ -141,13 +150,14 @@ async def install(connection: Connection, naming: Naming) -> None:
             lent = f"CREATE ON SCHEMA {places} {{}} {', '.join(map(naming.service, _OWNING))}"
             owners = [("", f"GRANT {lent.format('TO')}"), *owners, ("", f"REVOKE {lent.format('FROM')}")]
         await _repair(connection, owners)
-    for compare in (_rights, _guards):
+    for compare in (_rights, _guards, _literals):
         await _repair(connection, await compare(connection, naming))
 
 
 async def differences(connection: Connection, naming: Naming) -> list[Difference]:
     """In the order in which to repair them."""
-    return [each for compare in (_roles, _owners, _rights, _guards) for each in await compare(connection, naming)]
+    comparisons = (_roles, _owners, _rights, _guards, _literals)
+    return [each for compare in comparisons for each in await compare(connection, naming)]
 
 
 async def uninstall(connection: Connection, naming: Naming) -> None:
@@ -178,6 +188,10 @@ async def _guards(connection: Connection, naming: Naming) -> list[Difference]:
     if not await _delegate(connection, naming):
         return []
     return [(problem, repair) for problem, repair in await connection.fetch(_GUARDS, naming.prefix)]
+
+
+async def _literals(connection: Connection, naming: Naming) -> list[Difference]:
+    return [(problem, repair) for problem, repair in await connection.fetch(_UNPINNED)]
 
 
 async def _roles(connection: Connection, naming: Naming) -> list[Difference]:
@@ -228,6 +242,7 @@ async def _rights(connection: Connection, naming: Naming) -> list[Difference]:
     routines = [routine for routine, _ in await _routines(connection)]
     due = {*wanted.on_routines(routines), *wanted.on_store()}
     for view, _, schema in await connection.fetch(_VIEWS):
+        due.add(Right("USAGE", f"SCHEMA {schema}", None))
         if schema == "rolegate_wall":
             due.add(Right("SELECT", f"TABLE {view}", Service.READER))
     built_in: set[Right] = set()

@@ -24,7 +24,7 @@ def joined_tables(select: Node) -> Iterator[Node]:
 def group_by_dependents(draft: Draft, select: Node, tables: list[tuple[Node, list[str]]]) -> None:
     """`tables` are catalogs, each with its view's columns. A column that the key determines splits no group."""
     always, sometimes = _grouped(draft, select)
-    if [] in sometimes:
+    if ["*"] in sometimes:
         return  # A place behind a `*` may be any column. Added to every set, that would give other rows.
     used = _ungrouped(draft, select)
     added = []
@@ -93,7 +93,7 @@ def _grouped(draft: Draft, select: Node) -> tuple[list[list[str]], list[list[str
             pending += ((each, in_set) for each in item["RowExpr"].get("args", ()))
         elif "A_Const" in item:
             draft.context.reads_literals = True
-            found[in_set].append(placed.get(item["A_Const"].get("ival", {}).get("ival"), []))
+            found[in_set].append(placed.get(item["A_Const"].get("ival", {}).get("ival"), ["*"]))
         elif parts := _reference(item):
             found[in_set].extend((parts, labelled.get(parts[0], []) if len(parts) == 1 else []))
     return found

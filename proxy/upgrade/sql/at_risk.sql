@@ -13,10 +13,11 @@ WITH RECURSIVE evaluated (class, object, is_stored, namespace, description) AS (
     SELECT tableoid, oid, relkind = 'm', relnamespace,
            format('%s %I', CASE relkind WHEN 'm' THEN 'materialized view' WHEN 'p' THEN 'partition key of' ELSE 'index' END, relname)
     FROM pg_class WHERE oid >= 16384 AND (relkind IN ('i', 'p') OR relkind = 'm' AND relispopulated)
-), reached (root_class, root, class, object) AS (
-    SELECT class, object, class, object FROM evaluated
+), reached (class, object, user_class, user_object) AS (
+    -- Each object has one row with no user. Only that is followed, so a body is read once, however many use it.
+    SELECT class, object, 0::oid, 0::oid FROM evaluated
     UNION
-    SELECT root_class, root, next.* FROM reached r, LATERAL (
+    SELECT next.*, used_by.* FROM reached r, LATERAL (
         SELECT refclassid, refobjid FROM pg_depend
         WHERE (classid, objid, objsubid, deptype) = (r.class, r.object, 0, 'n')
           AND (refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass)
@@ -25,21 +26,29 @@ WITH RECURSIVE evaluated (class, object, is_stored, namespace, description) AS (
         SELECT tableoid, oid FROM pg_rewrite WHERE r.class = 'pg_class'::regclass AND ev_class = r.object AND ev_type = '1'
         UNION ALL
         -- A body in a string has no dependencies, so whatever one of its words names in the client's database counts.
-        SELECT found.class, found.object FROM pg_proc p, regexp_matches(p.prosrc, '(rolegate_\w+\.)?(?:"([^"]+)"|(\w+))', 'g') AS word,
-            coalesce(word[2], lower(word[3])) AS name, LATERAL (
+        -- A quote may stand alone in a string or a comment, so none is paired with another.
+        SELECT found.class, found.object FROM pg_proc p, LATERAL (
+                SELECT word[1] IS NOT NULL, lower(word[2])
+                FROM regexp_matches(p.prosrc, '(rolegate_\w+\."?)?((?:\w|[^[:ascii:]])+)', 'g') AS word
+                UNION SELECT false, string_to_table(p.prosrc, '"')
+            ) AS word (is_ours, name), LATERAL (
                 SELECT tableoid, oid, pronamespace FROM pg_proc WHERE proname = name::name
                 UNION ALL SELECT tableoid, oid, relnamespace FROM pg_class WHERE relname = name::name AND relkind = 'v'
             ) AS found (class, object, namespace)
         WHERE (p.tableoid, p.oid) = (r.class, r.object) AND found.object >= 16384
-          AND CASE WHEN word[1] IS NOT NULL THEN pg_temp.is_imitation(found.class, found.object) ELSE found.namespace = ANY (ARRAY(
+          AND CASE WHEN is_ours THEN pg_temp.is_imitation(found.class, found.object) ELSE found.namespace = ANY (ARRAY(
               SELECT to_regnamespace(quote_ident(other.upstream)) FROM rolegate.schema own JOIN rolegate.schema other USING (database_id)
               WHERE own.upstream = (SELECT nspname FROM pg_namespace WHERE oid = p.pronamespace))) END
-    ) AS next
-    WHERE NOT pg_temp.is_imitation(r.class, r.object)
+    ) AS next, LATERAL (VALUES (0::oid, 0::oid), (r.class, r.object)) AS used_by
+    WHERE r.user_object = 0 AND NOT pg_temp.is_imitation(r.class, r.object)
+), asking (class, object) AS (
+    SELECT class, object FROM reached WHERE user_object = 0 AND pg_temp.is_imitation(class, object)
+    UNION
+    SELECT user_class, user_object FROM asking JOIN reached USING (class, object)
 )
 SELECT e.is_stored, encode(convert_to(
     format('%s in schema %I of database %I, account %I', description, s.name, d.name, d.account_name), getdatabaseencoding()), 'escape')
 FROM evaluated e JOIN pg_namespace n ON n.oid = e.namespace
 JOIN rolegate.schema s ON s.upstream = n.nspname JOIN rolegate.database d ON d.id = s.database_id
-WHERE (e.class, e.object) IN (SELECT root_class, root FROM reached WHERE pg_temp.is_imitation(class, object))
+WHERE (e.class, e.object) IN (TABLE asking)
 ORDER BY 1, 2

@@ -155,3 +155,16 @@ def test_what_is_made_on_either_side_serves_both_and_goes_to_its_maker_s_login(l
     assert direct.execute("SELECT who()").fetchone() == (legacy["app"],)
     made = "SELECT DISTINCT relowner::regrole::text, relacl FROM pg_class WHERE relname LIKE 'made%'"
     assert direct.execute(made).fetchall() == [(legacy["app"], None)]
+
+
+def test_the_superusers_default_privileges_give_away_nothing_of_rolegates(legacy):
+    legacy.script("CREATE TABLE t ()")
+    for kind in ("SCHEMAS", "TABLES"):
+        legacy.script(f"ALTER DEFAULT PRIVILEGES GRANT ALL ON {kind} TO {{app}}", None)
+    legacy.run("adopt")
+    given = """
+        SELECT nspname FROM pg_namespace WHERE nspname ~ '^rolegate' AND has_schema_privilege(oid, 'CREATE')
+        UNION SELECT relname FROM pg_class
+        WHERE relnamespace = 'rolegate'::regnamespace AND relkind = 'r' AND has_table_privilege(oid, 'SELECT, INSERT')
+    """
+    assert legacy.direct().execute(given).fetchall() == []

@@ -84,6 +84,8 @@ def test_a_catalogs_key_stands_for_its_columns_in_group_by(own_mirror, mirror):
         f"SELECT name FROM (SELECT oid AS id, to_json(c.*) ->> 'relname' AS name FROM pg_class c {customers} id) c",
         f"SELECT pg_catalog.pg_class.relname FROM pg_catalog.pg_class {customers} pg_catalog.pg_class.oid",
         f"SELECT relname, relkind FROM pg_class c (id) {customers} DISTINCT id, ROLLUP (2) ORDER BY 2",
+        f"SELECT relname, relkind FROM pg_class c {customers} c.oid, ROLLUP (relkind) ORDER BY 2",
+        f"SELECT relname, upper(relkind::text) FROM pg_class c {customers} c.oid, ROLLUP (2) ORDER BY 2",
         f"SELECT attname FROM pg_attribute JOIN pg_class ON oid = attrelid {customers} attrelid, attnum ORDER BY 1",
         "SELECT string_agg(attname, ',' ORDER BY attnum), count(c.*), max(age(relfrozenxid)) >= 0, EXISTS (SELECT *"
         f" FROM pg_index) FROM pg_class c JOIN pg_attribute ON attrelid = c.oid {customers} c.oid",

@@ -23,12 +23,18 @@ def test_pg_upgrade_works_after_pre_upgrade_and_nothing_is_served_meanwhile():
                 "DO $$ BEGIN EXECUTE 'CREATE VIEW v AS SELECT * FROM rolegate'"
                 " || '_catalog._pg_stat_all_tables()'; END $$"
             )
+            session.execute("""
+                CREATE FUNCTION prüfe(who text) RETURNS boolean LANGUAGE sql
+                    AS $$SELECT replace(who, '"', '') = current_user AND who !~ '"'$$;
+                CREATE FUNCTION is_me(who text) RETURNS boolean LANGUAGE sql AS 'SELECT prüfe(who)';
+                CREATE DOMAIN signed AS text CHECK (is_me(VALUE))
+            """)
             shop.answers = shop.ask(gate)
             said = pre_upgrade(gate)
             assert "Prepared 1 database." in said
             assert [line.partition(" in schema public of database shop")[0] for line in said.split("\n  ")[1:]] == [
                 *("check kinds_check of kinds", "check kinds_kind_check of kinds", "check salaries_check of salaries"),
-                *("materialized view snapshot", "materialized view stamped"),
+                *("check signed_check of signed", "materialized view snapshot", "materialized view stamped"),
             ]
             with pytest.raises(psycopg.OperationalError):
                 session.execute("SELECT 1")

@@ -126,6 +126,16 @@ def test_quoting_all_identifiers_hides_nothing_from_the_event_triggers(shop):
         dynamic(user, "CREATE TABLE unasked ()")
 
 
+def test_another_meaning_of_backslashes_hides_nothing_from_the_event_triggers(tenant):
+    user = tenant.user("local", "locals")
+    tenant.admin.execute("GRANT ALL ON DATABASE shop TO locals")
+    tenant.admin.execute("CREATE FUNCTION f() RETURNS int SECURITY DEFINER RETURN 1")
+    path = f"rg_0_{'0' * 16}"
+    replacing = f"CREATE OR REPLACE FUNCTION f() RETURNS int SECURITY DEFINER SET search_path = {path} RETURN 2"
+    with refused_upstream("use another database"):
+        dynamic(user, f"SET LOCAL standard_conforming_strings = off; {replacing}")
+
+
 @pytest.mark.parametrize("statement", ["GRANT EXECUTE ON FUNCTION {}.plant TO PUBLIC", "CREATE TABLE {}.planted ()"])
 def test_code_that_maintenance_runs_outside_the_proxy_is_held_by_the_event_triggers(shop, upstream, statement):
     """Autovacuum does what this ANALYZE does."""
