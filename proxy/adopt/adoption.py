@@ -32,6 +32,7 @@ _IS_USED = """
 _ALONE_SO_FAR = """
     SELECT min(account_id) FROM rolegate.database WHERE upstream = current_database() AND id <> $1 HAVING count(*) = 1
 """
+_NEIGHBOURS = "SELECT account_id FROM rolegate.database WHERE upstream = current_database() AND account_id <> $1"
 _ACCEPT = "INSERT INTO rolegate.accepted SELECT $1, unnest($2::text[]) ON CONFLICT DO NOTHING"
 _SCHEMA_KEYS = "SELECT key FROM rolegate.schema WHERE database_id = $1 AND upstream = ANY ($2::name[])"
 
@@ -100,6 +101,8 @@ async def _carry_out(
         await _take_objects(connection, adopted, report)
         if first:  # It may have called an old owner's code again before that was taken away.
             await _end_sessions(connection, first)
+        if adopted.adopting and not whole:
+            await _check_again(store, connection, owner, found)
         keys = [row[0] for row in await connection.fetch(_SCHEMA_KEYS, adopted.id, found.shared)]
     # What is closed to tenants there depends on how many accounts share the database.
     await store.prepare(database)
@@ -119,6 +122,17 @@ async def _carry_out(
         await connection.execute("SELECT rolegate_wall.announce($1)", adopted.id)
     await store.delegate(database)
     report(f"Adopted. Connect to database {quote(database)} as {owner.name}:USER.")
+
+
+async def _check_again(store: Store, connection: Connection, account: Account, found: Survey) -> None:
+    """DROP ACCOUNT takes no turn, and gives a neighbour's code back unasked while this account has no schema."""
+    for (neighbour,) in await connection.fetch(_NEIGHBOURS, account.id):
+        async with store.hold_wall(neighbour):
+            pass  # What was being given back has been by now.
+    latest = await survey(connection, store.naming, account, found.schemas, found.shared)
+    if new := (*latest.links, *latest.lenders):
+        problem = "\n  ".join(("the database stays closed, as these links have appeared since the plan:", *new))
+        raise SqlError("2BP01", problem, hint="run the same command again to see the remedy, or release the database")
 
 
 def _check_links(found: Survey, accept_code: bool, report: Report) -> None:

@@ -21,7 +21,7 @@ def quote_name(name: str) -> str:
 
 
 def quote_string(value: str) -> str:
-    """Relies on standard_conforming_strings, which no session can turn off."""
+    """Relies on standard_conforming_strings, which the session turns on again before each statement."""
     return "'" + value.replace("'", "''") + "'"
 
 

@@ -48,6 +48,13 @@ BEGIN
             'schema "' || in_schema || '" does not exist', 'no schema has been selected to create in');
     END IF;
     FOREACH required IN ARRAY coalesce(control.requires, '{}') LOOP
+        IF NOT here.translated AND EXISTS (
+            SELECT FROM pg_extension x JOIN pg_namespace n ON n.oid = extnamespace JOIN rolegate.schema s ON s.upstream = nspname
+            WHERE extname = required AND s.database_id <> here.id AND NOT s.read_only)
+        THEN
+            RAISE insufficient_privilege USING MESSAGE = format('permission denied for required extension "%s"', required),
+                HINT = 'The operator can move it to a shared schema.';
+        END IF;
         CONTINUE WHEN rolegate_catalog.has_extension(required) OR rolegate_catalog.is_taken(required, here);
         IF NOT with_cascade THEN
             RAISE undefined_object USING MESSAGE = format('required extension "%s" is not installed', required),
@@ -211,9 +218,14 @@ BEGIN
         restorable := restorable AND NOT here.adopted AND EXISTS (
             SELECT FROM pg_extension x JOIN pg_available_extension_versions v ON (v.name, v.version) = (x.extname, x.extversion)
             WHERE x.extname = extension AND x.extrelocatable AND NOT v.trusted);
-        PERFORM rolegate_wall.act(here.account_id, format(
-            CASE WHEN restorable THEN 'ALTER EXTENSION %I SET SCHEMA rolegate_extensions' ELSE 'DROP EXTENSION %I%s' END,
-            extension, (SELECT string_agg(format(', %I', staged), '') FROM rolegate_catalog.staged_on(extension) AS staged)));
+        BEGIN
+            PERFORM rolegate_wall.act(here.account_id, format(
+                CASE WHEN restorable THEN 'ALTER EXTENSION %I SET SCHEMA rolegate_extensions' ELSE 'DROP EXTENSION %I%s' END,
+                extension, (SELECT string_agg(format(', %I', staged), '') FROM rolegate_catalog.staged_on(extension) AS staged)));
+        EXCEPTION WHEN dependent_objects_still_exist THEN  -- PostgreSQL's detail would name them.
+            RAISE dependent_objects_still_exist USING
+                MESSAGE = format('cannot drop extension %s because objects that the account can''t see depend on it', extension);
+        END;
     END IF;
     PERFORM rolegate_wall.announce(here.id);
 END $$;

@@ -158,7 +158,9 @@ BEGIN
     rooms := ARRAY(
         SELECT lodger ->> 'room' FROM jsonb_array_elements(lodgers) lodger
         UNION SELECT place WHERE control.schema IS NULL AND place <> 'rolegate_extensions'
-            OR place IN (SELECT upstream FROM rolegate.schema WHERE NOT read_only));
+            OR place IN (SELECT upstream FROM rolegate.schema WHERE NOT read_only)
+            -- A tenant may yet make one that is missing.
+            OR NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = place));
     FOREACH room IN ARRAY rooms LOOP
         PERFORM rolegate_catalog.rename_for_now(room, ('rolegate_' || array_position(rooms, room))::name);
         EXECUTE format('CREATE SCHEMA %I', room);

@@ -39,7 +39,12 @@ CREATE FUNCTION rolegate_wall.future_lenders(database bigint) RETURNS TABLE (nei
 LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
     WITH member AS MATERIALIZED (
         SELECT m.*, c.relkind AS kind
-        FROM rolegate_wall.estate(database) m LEFT JOIN pg_class c ON (c.tableoid, c.oid) = (m.class, m.object)
+        FROM (SELECT * FROM rolegate_wall.estate(database)
+              -- The account's extensions go to the administrative connection's role. See vacate.
+              UNION SELECT held.*, session_user
+              FROM rolegate.database d, rolegate_wall.possessions(rolegate_wall.steward(d.account_id)) held
+              WHERE d.id = database AND rolegate_wall.in_extension(held.class, held.object)
+             ) AS m LEFT JOIN pg_class c ON (c.tableoid, c.oid) = (m.class, m.object)
         WHERE c.relkind IN ('r', 'p', 'm', 'f', 'v')
            OR EXISTS (SELECT FROM pg_proc p WHERE (p.tableoid, p.oid) = (m.class, m.object) AND p.prosecdef)
     ), outranked AS MATERIALIZED (

@@ -114,6 +114,22 @@ def test_runs_on_one_database_take_turns_and_one_that_loses_its_lock_stops(legac
     assert [run.returncode for run in (first, second, third)] == [1, 1, 1]
 
 
+def test_code_that_drop_account_gives_back_during_an_adoption_takes_consent(legacy):
+    legacy.script(SHOPS + "CREATE FUNCTION north.n() RETURNS int SECURITY DEFINER RETURN 1")
+    legacy.run("adopt", "--schema", "north", "--accept-code")
+    with start(legacy, "adopt", "--schema", "south", account=legacy["south"]) as run, legacy.gate.connect() as root:
+        assert "Installing event triggers and catalog views\n" in run.stdout
+        run.send_signal(signal.SIGSTOP)
+        try:
+            root.execute(f"DROP ACCOUNT {legacy.name}")
+        finally:
+            run.send_signal(signal.SIGCONT)
+        assert "north.n() is SECURITY DEFINER" in run.stdout.read()
+    assert run.returncode == 1
+    legacy.run("adopt", "--schema", "south", "--accept-code", account=legacy["south"])
+    legacy.proxied(account=legacy["south"]).execute("TABLE south.orders")
+
+
 def test_a_later_run_ends_sessions_only_if_it_has_schemas_to_take(legacy):
     legacy.run("adopt")
     admin = legacy.admin()

@@ -34,12 +34,12 @@ def test_adopt_observe_suggest_enforce_release(legacy):
     if extended:
         legacy.script("CREATE EXTENSION citext SCHEMA common")
     before, direct = legacy.state(), legacy.direct()
-    apps, admins = {}, {}
     for tenant in TENANTS:
         legacy.run("adopt", "--schema", tenant, "--shared-schema", "common", account=tenant)
-        apps[tenant], admins[tenant] = legacy.proxied(account=tenant), legacy.admin(tenant)
         for each in TENANTS:
             work(direct, each)
+    apps = {tenant: legacy.proxied(account=tenant) for tenant in TENANTS}
+    admins = {tenant: legacy.admin(tenant) for tenant in TENANTS}
 
     for tenant, other in zip(TENANTS, (*TENANTS[1:], TENANTS[0]), strict=True):
         work(apps[tenant], tenant)

@@ -2,6 +2,8 @@
 
 import pytest
 
+from tests.e2e.adopt.legacy import Legacy
+from tests.e2e.adopt.test_seal import SHOPS, adopt
 from tests.e2e.rights.holes import dynamic
 from tests.e2e.rights.test_late_code import held_up
 from tests.support.cluster import Cluster, debian_bin
@@ -128,3 +130,18 @@ def test_staging_undoes_no_rename_of_a_schema(new_tenant):
         pass
     assert creating.exception().sqlstate == "40001"
     assert tenant.admin.execute("SELECT to_regnamespace('b') IS NOT NULL").fetchone() == (True,)
+
+
+@pytest.mark.skipif(AS_RUNNER, reason="only the operator stages")
+def test_an_extension_ties_no_adopting_account_to_its_neighbour(gate):
+    with Legacy(gate) as legacy:
+        legacy.script(SHOPS)
+        for side in ("north", "south"):
+            adopt(legacy, side)
+        north, south = legacy.admin(legacy["north"]), legacy.admin(legacy["south"])
+        north.execute("CREATE EXTENSION cube SCHEMA north")
+        with refused_upstream("required extension"):
+            south.execute("CREATE EXTENSION earthdistance SCHEMA south")
+        legacy.script("CREATE TABLE south.places (p north.cube)")
+        with refused_upstream("can't see", sqlstate="2BP01"):
+            north.execute("DROP EXTENSION cube")
