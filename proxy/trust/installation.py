@@ -245,6 +245,9 @@ async def _rights(connection: Connection, naming: Naming) -> list[Difference]:
         due.add(Right("USAGE", f"SCHEMA {schema}", None))
         if schema == "rolegate_wall":
             due.add(Right("SELECT", f"TABLE {view}", Service.READER))
+    # Elsewhere it holds only what is staged, and what used that would follow it into an account's schema.
+    if await connection.fetchval("SELECT current_database() = $1", naming.home):
+        due.add(Right("USAGE", "SCHEMA rolegate_extensions", None))
     built_in: set[Right] = set()
     if (await Authority.read(connection, naming)).closed:
         for row in await connection.fetch(_BUILT_IN_RELATIONS):

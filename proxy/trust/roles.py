@@ -101,7 +101,7 @@ SCHEMAS: dict[str, tuple[Service | None, ...]] = {
     "rolegate": (None,),
     "rolegate_wall": (None,),
     "rolegate_anchor": (Service.READER,),
-    "rolegate_extensions": (None,),
+    "rolegate_extensions": (Service.READER, Service.STEWARDS),
 }
 """Who has USAGE, with None for PUBLIC."""
 

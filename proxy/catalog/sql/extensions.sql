@@ -47,6 +47,13 @@ BEGIN
         RAISE invalid_schema_name USING MESSAGE = coalesce(
             'schema "' || in_schema || '" does not exist', 'no schema has been selected to create in');
     END IF;
+    IF here.adopted AND control.schema <> 'pg_catalog' AND NOT EXISTS (
+        SELECT FROM rolegate.schema WHERE database_id = here.id AND upstream = control.schema AND NOT read_only)
+    THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = format('extension "%s" must be in schema "%s", which is not the account''s', extension, control.schema),
+            HINT = 'Create that schema first, or ask the operator to create the extension.';
+    END IF;
     FOREACH required IN ARRAY coalesce(control.requires, '{}') LOOP
         IF NOT here.translated AND EXISTS (
             SELECT FROM pg_extension x JOIN pg_namespace n ON n.oid = extnamespace JOIN rolegate.schema s ON s.upstream = nspname

@@ -217,7 +217,8 @@ CREATE OR REPLACE FUNCTION rolegate_catalog.reaches(namespace oid) RETURNS boole
 DECLARE
     schema pg_catalog.name := (SELECT nspname FROM pg_namespace WHERE oid = namespace);
 BEGIN
-    IF namespace = ANY (rolegate_catalog.system_schemas() || pg_my_temp_schema()) OR schema = 'rolegate_extensions' THEN
+    IF namespace = ANY (rolegate_catalog.system_schemas() || pg_my_temp_schema())
+        OR schema = 'rolegate_extensions' AND rolegate_catalog.is_home() THEN
         RETURN true;
     END IF;
     RETURN coalesce(

@@ -120,7 +120,17 @@ DECLARE
     required pg_catalog.name;
 BEGIN
     -- The runner keeps what a superuser has staged for it.
-    PERFORM rolegate_catalog.drop_staged(extension) WHERE current_setting('is_superuser')::boolean;
+    IF current_setting('is_superuser')::boolean AND NOT d.translated THEN
+        -- An open transaction may be taking one over, and then it is no leftover.
+        PERFORM FROM pg_extension WHERE extnamespace = 'rolegate_extensions'::regnamespace
+            AND (extname = extension OR extname IN (SELECT rolegate_catalog.staged_on(extension))) FOR UPDATE;
+        -- A neighbour's leftovers would keep this one, which that neighbour's steward owns.
+        PERFORM rolegate_catalog.drop_staged(extname) FROM pg_extension
+        WHERE extname IN (SELECT rolegate_catalog.staged_on(extension))
+            AND pg_get_userbyid(extowner) <> rolegate_wall.steward(d.account_id)
+        ORDER BY oid DESC;
+        PERFORM rolegate_catalog.drop_staged(extension);
+    END IF;
     IF EXISTS (SELECT FROM pg_extension WHERE extname = extension) THEN
         RETURN;
     END IF;

@@ -3,7 +3,7 @@
 CREATE SCHEMA IF NOT EXISTS rolegate_catalog;
 CREATE SCHEMA IF NOT EXISTS rolegate_information;
 CREATE SCHEMA IF NOT EXISTS rolegate_extensions;
-GRANT USAGE ON SCHEMA rolegate_catalog, rolegate_information, rolegate_extensions TO PUBLIC;
+GRANT USAGE ON SCHEMA rolegate_catalog, rolegate_information TO PUBLIC;
 
 -- What an earlier release installed. Only dynamic SQL could have made anything depend on these.
 DROP FUNCTION IF EXISTS rolegate_catalog.member_names, rolegate_catalog.install_extension CASCADE;

@@ -94,10 +94,15 @@ BEGIN
         WHERE u.schema ~ format('^rg_(?!%s_)[0-9]+_[0-9a-f]{16}$', database));
 END $$;
 
--- The upstream role that owns an object on behalf of `role`.
+CREATE FUNCTION rolegate_wall.kind_of(class oid, object oid) RETURNS "char" LANGUAGE sql STABLE
+RETURN (SELECT relkind FROM pg_class WHERE (tableoid, oid) = (class, object));
+
+-- The upstream role that owns an object on behalf of `role`. A table never has the rights of other databases: whoever has
+-- ALL on its own can run code as its owner, even by way of a parent or a domain.
 CREATE FUNCTION rolegate_wall.owner_for(role bigint, database bigint, class oid, object oid) RETURNS name
 LANGUAGE sql STABLE
-RETURN CASE WHEN rolegate_wall.reaches_out(class, object, database) THEN rolegate_wall.upstream_role(role)
+RETURN CASE WHEN rolegate_wall.kind_of(class, object) IN ('r', 'p') THEN rolegate_wall.owner_role(role, database)
+            WHEN rolegate_wall.reaches_out(class, object, database) THEN rolegate_wall.upstream_role(role)
             ELSE rolegate_wall.owner_role(role, database) END;
 
 -- Who should own an object that `owner` has now. It never widens the rights that an object runs with: that is left

@@ -44,13 +44,14 @@ LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET j
               UNION SELECT held.*, session_user
               FROM rolegate.database d, rolegate_wall.possessions(rolegate_wall.steward(d.account_id)) held
               WHERE d.id = database AND rolegate_wall.in_extension(held.class, held.object)
+                AND rolegate_wall.schema_of(held.class, held.object) <> 'rolegate_extensions'
              ) AS m LEFT JOIN pg_class c ON (c.tableoid, c.oid) = (m.class, m.object)
         WHERE c.relkind IN ('r', 'p', 'm', 'f', 'v')
            OR EXISTS (SELECT FROM pg_proc p WHERE (p.tableoid, p.oid) = (m.class, m.object) AND p.prosecdef)
     ), outranked AS MATERIALIZED (
         SELECT d.id, d.account_name, own, heir
         FROM rolegate.database d, rolegate_wall.sides(d.id), LATERAL (SELECT DISTINCT heir FROM member OFFSET 0) AS heirs
-        WHERE d.adopted AND d.upstream = current_database() AND d.id <> database AND own <> '{}'
+        WHERE d.adopted AND d.upstream = current_database() AND d.id <> database
           AND rolegate_wall.is_stronger(heir, own)
     )
     SELECT o.id, o.account_name::text, lent

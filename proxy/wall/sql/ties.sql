@@ -82,6 +82,15 @@ BEGIN
     THEN
         RAISE feature_not_supported USING MESSAGE = 'a foreign key can''t convert to or from a type of another database';
     END IF;
+    -- Under a view, a policy reads as that view's owner, who may have rights in the account's other databases.
+    IF tag IN ('CREATE POLICY', 'ALTER POLICY') AND EXISTS (
+        SELECT FROM pg_event_trigger_ddl_commands() c JOIN pg_depend d USING (classid, objid)
+        WHERE CASE WHEN d.refclassid = 'pg_class'::regclass THEN NOT has_table_privilege(actor, d.refobjid, 'SELECT')
+            AND substring(rolegate_wall.schema_of(d.refclassid, d.refobjid) FROM '^rg_[0-9]+_')
+                <> substring(rolegate_wall.schema_of(class, object) FROM '^rg_[0-9]+_') END)
+    THEN
+        PERFORM rolegate_wall.refuse('a policy can read a table of another database only if its author may');
+    END IF;
     IF tag <> 'CREATE VIEW' OR NOT rolegate_wall.is_borrower(actor)
         OR rolegate_wall.has_rights_of(session_user, rolegate_wall.owner_of(class, object))
     THEN

@@ -130,7 +130,7 @@ BEGIN
 END $$;
 
 -- The owner for what a tenant has just changed. Only the upstream role may differ: the owning role stays.
-CREATE FUNCTION rolegate_wall.same_owner(actor name, class oid, object oid, owner name, d rolegate.database)
+CREATE FUNCTION rolegate_wall.same_owner(actor name, tag text, class oid, object oid, owner name, d rolegate.database)
 RETURNS name LANGUAGE plpgsql AS $$
 DECLARE
     holder rolegate.principal;
@@ -140,7 +140,13 @@ BEGIN
         RAISE feature_not_supported USING MESSAGE = 'an object can''t be moved to another database';
     ELSIF holder.kind IN ('owner', 'role') AND rolegate_wall.has_rights_of(actor, rolegate_wall.upstream_role(holder.id))
     THEN
-        RETURN rolegate_wall.owner_for(holder.id, d.id, class, object);
+        IF tag = 'CREATE RULE' AND rolegate_wall.kind_of(class, object) IN ('r', 'p') AND rolegate_wall.reaches_out(class, object, d.id) THEN
+            RAISE feature_not_supported USING MESSAGE = 'a table''s rule can''t use another database',
+                HINT = 'Use a trigger, or a rule on a view.';
+        END IF;
+        -- A materialized view's query never changes, and EXPLAIN ANALYZE may have made it unchecked.
+        RETURN CASE WHEN rolegate_wall.kind_of(class, object) = 'm' THEN owner
+                    ELSE rolegate_wall.owner_for(holder.id, d.id, class, object) END;
     ELSIF holder.kind = 'owner' THEN
         PERFORM rolegate_wall.refuse_reaching_out(class, object, d);
     END IF;
@@ -245,7 +251,7 @@ BEGIN
                 PERFORM rolegate_wall.act(d.account_id, format('REVOKE ALL ON ROUTINE %s FROM PUBLIC', object::regprocedure));
             END IF;
         ELSIF bound THEN
-            rightful := rolegate_wall.same_owner(actor, class, object, owner, d);
+            rightful := rolegate_wall.same_owner(actor, tag, class, object, owner, d);
         ELSIF previous IS NULL THEN
             rightful := rolegate_wall.rightful_owner(class, object, owner, d);
         END IF;

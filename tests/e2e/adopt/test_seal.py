@@ -321,6 +321,12 @@ def test_release_and_drop_account_hand_no_tenant_code_to_a_superuser_unasked(leg
     assert legacy.superuser.execute(owner).fetchone() == (legacy.cluster.user,)
 
 
+def test_release_asks_for_a_neighbour_that_has_no_schema_just_now(legacy, north):
+    north.execute("DROP SCHEMA north CASCADE")
+    legacy.script("CREATE FUNCTION south.f() RETURNS int SECURITY DEFINER RETURN 1")
+    assert "remains: function south.f()" in legacy.run("release", account=legacy["south"], status=1)
+
+
 def test_release_leaves_no_temporary_function_to_the_databases_owner(legacy):
     legacy.script(f"ALTER DATABASE {legacy.name} OWNER TO CURRENT_USER; CREATE TABLE t ()", None)
     legacy.run("adopt")

@@ -1,5 +1,7 @@
 """Extensions that take a superuser. Debian's server has some on any processor."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from tests.e2e.adopt.legacy import Legacy
@@ -145,3 +147,24 @@ def test_an_extension_ties_no_adopting_account_to_its_neighbour(gate):
         legacy.script("CREATE TABLE south.places (p north.cube)")
         with refused_upstream("can't see", sqlstate="2BP01"):
             north.execute("DROP EXTENSION cube")
+
+
+@pytest.mark.skipif(AS_RUNNER, reason="only the operator stages")
+def test_what_is_staged_for_one_adopting_account_is_nothing_to_its_neighbour(gate):
+    with Legacy(gate) as legacy, ThreadPoolExecutor() as pool:
+        legacy.script(SHOPS)
+        for side in ("north", "south"):
+            adopt(legacy, side)
+        north, south, server = legacy.admin(legacy["north"]), legacy.admin(legacy["south"]), legacy.superuser
+        with north.transaction(force_rollback=True):
+            north.execute("CREATE EXTENSION earthdistance SCHEMA north CASCADE")
+        with refused_upstream("permission denied for schema"):
+            dynamic(south, "CREATE TABLE south.places (p rolegate_extensions.cube)")
+        cube = server.execute("SELECT oid FROM pg_type WHERE typname = 'cube'").fetchone()
+        assert b"does not exist" in south.pgconn.exec_params(b"SELECT $1", [None], cube).error_message
+        south.execute("CREATE EXTENSION cube SCHEMA south")
+        with north.transaction():
+            north.execute("CREATE EXTENSION pg_buffercache SCHEMA north")
+            second = pool.submit(south.execute, "CREATE EXTENSION pg_buffercache SCHEMA south")
+            eventually(lambda: server.execute("SELECT FROM pg_locks WHERE NOT granted").rowcount)
+        assert second.exception().sqlstate == "42710"

@@ -7,7 +7,7 @@ import psycopg
 import pytest
 
 from tests.e2e.rights.holes import dynamic
-from tests.support.refusals import denied
+from tests.support.refusals import denied, refused_upstream
 from tests.support.waiting import eventually
 
 
@@ -65,3 +65,23 @@ def test_a_logins_table_that_gets_code_meanwhile_does_not_pass_to_the_admin(tena
     granting.result()
     owner = tenant.admin.execute("SELECT tableowner FROM pg_tables WHERE tablename = 'stray'").fetchone()
     assert owner == ("public",)
+
+
+def test_no_later_command_lends_the_admins_other_databases_to_a_holder_of_all_on_one(tenant):
+    tenant.user("local", "locals")
+    tenant.admin.execute("CREATE DATABASE vault")
+    tenant.admin.execute("CREATE TABLE vault.public.s (a int); CREATE TABLE t (); GRANT ALL ON DATABASE shop TO locals")
+    with refused_upstream("another database", sqlstate="0A000"):
+        tenant.admin.execute("CREATE RULE r AS ON DELETE TO t DO ALSO DELETE FROM vault.public.s")
+    policy = "CREATE POLICY p ON t USING (EXISTS (TABLE vault.public.s))"
+    with refused_upstream("another database"):
+        tenant.connect("local").execute(policy)
+    tenant.admin.execute(policy)
+    oids = tenant.admin.execute("SELECT 't'::regclass::oid, 'vault.public.s'::regclass::oid").fetchone()
+    with tenant.gate.upstream() as server:
+        (owner,) = server.execute("SELECT relowner::regrole::text FROM pg_class WHERE oid = %s", oids[:1]).fetchone()
+        making = f"CREATE MATERIALIZED VIEW unchecked AS SELECT '{oids[1]}'::regclass IS NULL AS x"
+        dynamic(tenant.connect("local"), f"SET LOCAL ROLE {owner}; EXPLAIN ANALYZE {making}")
+        tenant.admin.execute("REFRESH MATERIALIZED VIEW unchecked")
+        owning = "SELECT relowner::regrole::text FROM pg_class WHERE relname = 'unchecked'"
+        assert server.execute(owning).fetchall() == [(owner,)]
