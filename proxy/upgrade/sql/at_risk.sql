@@ -28,7 +28,7 @@ WITH RECURSIVE evaluated (class, object, is_stored, namespace, description) AS (
         -- A body in a string has no dependencies, so whatever one of its words names in the client's database counts.
         -- A quote may stand alone in a string or a comment, so none is paired with another.
         SELECT found.class, found.object FROM pg_proc p, LATERAL (
-                SELECT word[1] IS NOT NULL, lower(word[2])
+                SELECT word[1] IS NOT NULL, lower(word[2] COLLATE "C")
                 FROM regexp_matches(p.prosrc, '(rolegate_\w+\."?)?((?:\w|[^[:ascii:]])+)', 'g') AS word
                 UNION SELECT false, string_to_table(p.prosrc, '"')
             ) AS word (is_ours, name), LATERAL (

@@ -112,6 +112,8 @@ def test_runs_on_one_database_take_turns_and_one_that_loses_its_lock_stops(legac
                 assert "view north.peek uses table south.orders" in second.stdout.read()
                 assert "has not adopted" in third.stdout.read()
     assert [run.returncode for run in (first, second, third)] == [1, 1, 1]
+    legacy.run("release")
+    assert legacy.gate.doctor() == []
 
 
 def test_code_that_drop_account_gives_back_during_an_adoption_takes_consent(legacy):

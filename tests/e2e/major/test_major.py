@@ -31,7 +31,7 @@ def test_pg_upgrade_works_after_pre_upgrade_and_nothing_is_served_meanwhile():
             """)
             shop.answers = shop.ask(gate)
             said = pre_upgrade(gate)
-            assert "Prepared 1 database." in said
+            assert ("Prepared 2 databases." if gate.as_runner else "Prepared 1 database.") in said  # With the template.
             assert [line.partition(" in schema public of database shop")[0] for line in said.split("\n  ")[1:]] == [
                 *("check kinds_check of kinds", "check kinds_kind_check of kinds", "check salaries_check of salaries"),
                 *("check signed_check of signed", "materialized view snapshot", "materialized view stamped"),

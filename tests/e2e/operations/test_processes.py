@@ -82,7 +82,8 @@ def test_a_takeover_refuses_no_connection(another, installed, login):
         return visits
 
     with another() as old, ThreadPoolExecutor() as pool:
-        broken = another("--takeover", upstream=f"postgresql://nobody@127.0.0.1:{free_port()}/postgres")
+        nowhere = f"postgresql://nobody@127.0.0.1:{free_port()}/postgres"
+        broken = another("--takeover", upstream=nowhere, as_runner=False)
         new = another("--takeover")
         broken.port, broken.metrics_port = new.port, new.metrics_port = old.port, old.metrics_port
         busy = old.connect(*login)
