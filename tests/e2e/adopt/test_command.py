@@ -10,7 +10,7 @@ from psycopg.conninfo import make_conninfo
 
 from tests.e2e.adopt.legacy import PASSWORD
 from tests.e2e.adopt.test_seal import SHOPS
-from tests.support.gate import environment
+from tests.support.gate import AS_RUNNER, environment
 from tests.support.waiting import eventually
 
 RISKY = """
@@ -116,6 +116,7 @@ def test_runs_on_one_database_take_turns_and_one_that_loses_its_lock_stops(legac
     assert legacy.gate.doctor() == []
 
 
+@pytest.mark.skipif(AS_RUNNER, reason="an ordinary role drops no account that has adopted")
 def test_code_that_drop_account_gives_back_during_an_adoption_takes_consent(legacy):
     legacy.script(SHOPS + "CREATE FUNCTION north.n() RETURNS int SECURITY DEFINER RETURN 1")
     legacy.run("adopt", "--schema", "north", "--accept-code")
