@@ -204,3 +204,9 @@ def _proof(password: str, client_first: bytes, server_first: bytes, binding: byt
     final = b"c=" + base64.b64encode(binding) + b",r=" + nonce
     signature = hmac.digest(hashlib.sha256(key).digest(), b",".join((client_first, server_first, final)), "sha256")
     return final + b",p=" + base64.b64encode(bytes(a ^ b for a, b in zip(key, signature, strict=True)))
+
+
+def exchange(client, *messages):
+    """Send a pipeline, and give its replies."""
+    client.send(*messages, SYNC)
+    return client.until()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from policy.decision import Decision, decide
 from policy.errors import FEATURE_NOT_SUPPORTED, INSUFFICIENT_PRIVILEGE, SqlError
-from policy.needs import Need
+from policy.needs import Demands, Need
 from policy.objects import Catalog, Known
 from policy.sql import Effect, Resolution, resolve
 from policy.sql.shape import shape
@@ -187,6 +187,11 @@ class Judge(Part):
     async def afresh(self, parts: Sequence[Sql]) -> Plan:
         """Judge prepared statements as things stand now."""
         return self.again_at_once(parts, await self._identity.refresh()) or await self.again(parts, {})
+
+    async def require(self, demands: Demands) -> None:
+        decision = decide((await self._identity.refresh()).actor, demands)
+        if not decision.allowed and decision.error:
+            raise decision.error
 
     def too_long(self, length: int) -> SqlError:
         limit = self._services.settings.max_statement_bytes

@@ -8,7 +8,7 @@ import orjson
 
 from policy import admin
 from policy.admin.statements import Drop
-from policy.decision import Denied, decide
+from policy.decision import Denied
 from policy.errors import FEATURE_NOT_SUPPORTED, SqlError
 from policy.login import find_database, holds, switch_role
 from policy.sql import Effect
@@ -98,9 +98,7 @@ class Administration(Stage):
     async def _run_upstream(self, statement: admin.Immediate) -> None:
         """The functions that do the work check the second wall's copy of the policy for themselves."""
         rule = partial(admin.immediate_demands, statement, self._identity.actor)
-        demands = await self._session.lookups.consult(rule, {})
-        if not (decision := decide((await self._identity.refresh()).actor, demands)).allowed and decision.error:
-            raise decision.error
+        await self._judge.require(await self._session.lookups.consult(rule, {}))
         calls = await self._calls(statement)
         self._transaction.invalidate(Effect.DDL)
         await self._link.ask(*calls, audience=Audience.PROXY_WITH_NOTICES)

@@ -84,26 +84,21 @@ def wire(tenant, fitter):
         yield client
 
 
-def exchange(client, *messages):
-    client.send(*messages, w.SYNC)
-    return client.until()
-
-
 LENT = "ALTER TABLE public.open ADD n int"
 
 
 def test_a_bind_that_failed_lends_nothing_to_the_portal_of_that_name(wire):
     wire.ask("BEGIN")
-    exchange(wire, w.parse("COPY secret TO STDOUT"), w.bind(portal="p"))
+    w.exchange(wire, w.parse("COPY secret TO STDOUT"), w.bind(portal="p"))
     wire.ask("SET search_path = public; SAVEPOINT s")
-    assert w.sqlstates(exchange(wire, w.parse(LENT), w.bind(portal="p"))) == ["42P03"]
+    assert w.sqlstates(w.exchange(wire, w.parse(LENT), w.bind(portal="p"))) == ["42P03"]
     wire.ask("ROLLBACK TO s; SELECT 1")
-    assert w.sqlstates(exchange(wire, w.execute("p"))) == ["34000"]
+    assert w.sqlstates(w.exchange(wire, w.execute("p"))) == ["34000"]
 
 
 @pytest.mark.parametrize("by_sql", [False, True])
 def test_a_name_in_another_encoding_lends_nothing_to_another_statement(wire, by_sql):
-    exchange(wire, w.parse("TABLE secret", "é".encode().decode("latin-1")), w.parse(LENT, "é"))
+    w.exchange(wire, w.parse("TABLE secret", "é".encode().decode("latin-1")), w.parse(LENT, "é"))
     wire.ask("SET search_path = public; SET client_encoding = LATIN1")
-    replies = wire.ask('EXECUTE "é"') if by_sql else exchange(wire, w.bind(statement="é"), w.execute())
+    replies = wire.ask('EXECUTE "é"') if by_sql else w.exchange(wire, w.bind(statement="é"), w.execute())
     assert (w.types(replies), w.sqlstates(replies)) == ("EZ", ["42501" if by_sql else "0A000"])

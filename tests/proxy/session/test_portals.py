@@ -6,17 +6,12 @@ from tests.support import wire as w
 from tests.support.refusals import denied
 
 
-def exchange(client, *messages):
-    client.send(*messages, w.SYNC)
-    return client.until()
-
-
 @pytest.fixture
 def client(shop, ann, wire):
     """Its portal `p` was bound before a savepoint, and before the right to run it was revoked."""
     client = wire("ann")
     client.ask("BEGIN")
-    exchange(client, w.parse("TABLE orders"), w.bind(portal="p"))
+    w.exchange(client, w.parse("TABLE orders"), w.bind(portal="p"))
     client.ask("SAVEPOINT s")
     shop.admin.execute("REVOKE SELECT ON TABLE orders FROM reader")
     return client
@@ -24,7 +19,7 @@ def client(shop, ann, wire):
 
 def test_a_denied_portal_stays_denied(client):
     for _ in range(2):
-        assert w.sqlstates(exchange(client, w.execute("p"))) == ["42501"]
+        assert w.sqlstates(w.exchange(client, w.execute("p"))) == ["42501"]
         client.ask("ROLLBACK TO s")
 
 
@@ -34,20 +29,20 @@ def test_a_denied_portal_stays_denied(client):
     ids=["Execute", "Close", "Bind"],
 )
 def test_a_message_that_was_skipped_does_not_free_a_portal(client, skipped):
-    exchange(client, w.parse("SELECT 1", "one"), w.parse("SELECT 1 / (1 - count(*)) FROM pg_sleep(0.05)", "fails"))
+    w.exchange(client, w.parse("SELECT 1", "one"), w.parse("SELECT 1 / (1 - count(*)) FROM pg_sleep(0.05)", "fails"))
     client.send(w.bind(statement="fails"), w.execute(), skipped, w.SYNC, w.query("ROLLBACK TO s"))
     assert w.sqlstates(client.until() + client.until()) == ["22012"]
-    assert w.sqlstates(exchange(client, w.execute("p"))) in (["34000"], ["42501"])
+    assert w.sqlstates(w.exchange(client, w.execute("p"))) in (["34000"], ["42501"])
 
 
 def test_a_suspended_portal_goes_on_after_an_error_elsewhere(shop, wire):
     client = wire()
     client.ask("BEGIN")
-    exchange(client, w.parse("SELECT generate_series(1, 3)"), w.bind(portal="p"), w.execute("p", 1))
+    w.exchange(client, w.parse("SELECT generate_series(1, 3)"), w.bind(portal="p"), w.execute("p", 1))
     client.ask("SAVEPOINT s")
-    exchange(client, w.run("SELECT 1 / 0"))
-    exchange(client, w.run("ROLLBACK TO s"))
-    assert w.first_values(exchange(client, w.execute("p"))) == [b"2", b"3"]
+    w.exchange(client, w.run("SELECT 1 / 0"))
+    w.exchange(client, w.run("ROLLBACK TO s"))
+    assert w.first_values(w.exchange(client, w.execute("p"))) == [b"2", b"3"]
 
 
 def test_a_portal_whose_close_was_skipped_cannot_end_a_failed_transaction_unseen(shop, ann, wire):
@@ -84,9 +79,9 @@ def test_procedural_code_cannot_end_a_pipeline_that_changes_the_policy(shop, wir
 def test_a_change_of_policy_does_not_run_in_the_place_of_a_cursor_with_its_portals_name(shop, wire):
     client = wire()
     client.ask("BEGIN")
-    exchange(client, w.parse("CREATE ROLE ghost"), w.bind(portal="p"))
+    w.exchange(client, w.parse("CREATE ROLE ghost"), w.bind(portal="p"))
     client.ask("CLOSE p; DECLARE p CURSOR FOR SELECT 42")
-    assert w.first_values(exchange(client, w.execute("p"))) == [b"42"]
+    assert w.first_values(w.exchange(client, w.execute("p"))) == [b"42"]
     assert w.sqlstates(client.ask("COMMIT; CREATE ROLE ghost")) == []
 
 
@@ -94,10 +89,10 @@ def test_a_lost_portals_name_is_free_again_in_the_next_transaction(wire):
     client = wire()
     for _ in range(2):
         client.ask("BEGIN")
-        assert w.sqlstates(exchange(client, w.parse("SELECT 1 / 0"), w.bind(portal="p"), w.execute("p"))) == ["22012"]
+        assert w.sqlstates(w.exchange(client, w.parse("SELECT 1 / 0"), w.bind(portal="p"), w.execute("p"))) == ["22012"]
         for statement in ("ROLLBACK", "SELECT 1", "BEGIN", "DECLARE p CURSOR FOR SELECT 1"):
             client.ask(statement)
-        assert w.first_values(exchange(client, w.execute("p"))) == [b"1"]
+        assert w.first_values(w.exchange(client, w.execute("p"))) == [b"1"]
         client.ask("ROLLBACK")
 
 

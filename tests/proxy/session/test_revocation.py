@@ -234,64 +234,59 @@ def test_catching_up_takes_no_snapshot_before_the_transaction_would(shop, ann, r
     assert ann.execute("SHOW transaction_isolation").fetchone() == ("serializable",)
 
 
-def exchange(client, *messages):
-    client.send(*messages, w.SYNC)
-    return client.until()
-
-
 @pytest.mark.parametrize(("name", "change"), [("", NO_READING), ("s", "GRANT SELECT ON TABLE queue TO stranger")])
 def test_catching_up_takes_no_early_snapshot_in_the_extended_protocol(shop, wire, name, change):
     client = wire("ann")
-    exchange(client, w.parse("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE", name), w.run("BEGIN") if name else b"")
+    w.exchange(client, w.parse("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE", name), w.run("BEGIN") if name else b"")
     if not name:
         client.ask("BEGIN")
     shop.admin.execute(change)
     parsing = b"" if name else w.parse("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE")
-    assert w.sqlstates(exchange(client, parsing, w.bind(statement=name), w.describe(b"P", ""), w.execute())) == []
+    assert w.sqlstates(w.exchange(client, parsing, w.bind(statement=name), w.describe(b"P", ""), w.execute())) == []
 
 
 def test_a_cursor_in_the_place_of_a_show_gives_no_rows(shop, wire):
     client = wire("ann")
     client.ask("BEGIN")
-    exchange(client, w.parse("SHOW work_mem"), w.bind(portal="p"))
+    w.exchange(client, w.parse("SHOW work_mem"), w.bind(portal="p"))
     assert w.sqlstates(client.ask("CLOSE p") + client.ask("DECLARE p CURSOR FOR TABLE orders")) == []
     shop.admin.execute(NO_READING)
-    assert w.sqlstates(exchange(client, w.execute("p"))) == ["42501"]
+    assert w.sqlstates(w.exchange(client, w.execute("p"))) == ["42501"]
 
 
 @pytest.mark.parametrize("bound", [False, True])
 def test_a_statement_that_code_put_in_the_place_of_a_show_stops(shop, wire, bound):
     client = wire("ann")
-    exchange(client, w.parse("SHOW work_mem", "s"))
+    w.exchange(client, w.parse("SHOW work_mem", "s"))
     client.ask("DO $$BEGIN EXECUTE 'DEALLOCATE s'; EXECUTE 'PREPARE s AS TABLE orders'; END$$")
     client.ask("BEGIN")
-    assert len(w.first_values(exchange(client, w.bind(statement="s"), w.execute()))) >= 9
+    assert len(w.first_values(w.exchange(client, w.bind(statement="s"), w.execute()))) >= 9
     binding = w.bind(statement="s")
-    exchange(client, binding * bound)
+    w.exchange(client, binding * bound)
     shop.admin.execute(NO_READING)
-    assert w.sqlstates(exchange(client, binding * (not bound), w.execute())) == ["42501"]
+    assert w.sqlstates(w.exchange(client, binding * (not bound), w.execute())) == ["42501"]
 
 
 def test_describing_a_portal_runs_no_check_before_the_session_has_caught_up(shop, wire):
     client = wire("ann")
     client.ask("BEGIN; DECLARE c CURSOR FOR TABLE orders; PREPARE s AS SELECT '{1}'::fetching[]")
-    assert w.sqlstates(exchange(client, w.parse("EXECUTE s"), w.bind(portal="p"))) == []
+    assert w.sqlstates(w.exchange(client, w.parse("EXECUTE s"), w.bind(portal="p"))) == []
     client.ask("SET search_path = pg_catalog, public")
     shop.admin.execute(NO_READING)
-    assert w.sqlstates(exchange(client, w.describe(b"P", "p"))) == ["42501"]
+    assert w.sqlstates(w.exchange(client, w.describe(b"P", "p"))) == ["42501"]
 
 
 def test_a_right_that_came_and_went_while_the_session_was_behind_keeps_no_portal(shop, wire):
     client = wire("ann")
-    exchange(client, w.parse("SHOW work_mem", "s"))
+    w.exchange(client, w.parse("SHOW work_mem", "s"))
     client.ask("DO $$BEGIN EXECUTE 'DEALLOCATE s'; EXECUTE 'PREPARE s AS TABLE orders'; END$$")
     shop.admin.execute(NO_READING)
     client.ask("BEGIN")
     shop.admin.execute("GRANT SELECT ON TABLE queue TO publisher")
     shop.admin.execute(GRANTS)
-    assert w.sqlstates(exchange(client, w.bind(statement="s", portal="p"))) == []
+    assert w.sqlstates(w.exchange(client, w.bind(statement="s", portal="p"))) == []
     shop.admin.execute(NO_READING)
-    assert w.sqlstates(exchange(client, w.execute("p"))) == ["42501"]
+    assert w.sqlstates(w.exchange(client, w.execute("p"))) == ["42501"]
 
 
 def test_a_cursor_on_the_catalog_stops_with_show_tables(shop, ann):
@@ -307,9 +302,9 @@ def test_a_suspended_report_stops_with_its_privilege(shop, wire):
     client.ask("BEGIN")
     shop.admin.execute(NO_READING)
     shop.admin.execute("GRANT ALTER USER ON ACCOUNT * TO clerk")
-    assert w.types(exchange(client, w.parse("SHOW USERS"), w.bind(portal="p"), w.execute("p", 1))) == "12DsZ"
+    assert w.types(w.exchange(client, w.parse("SHOW USERS"), w.bind(portal="p"), w.execute("p", 1))) == "12DsZ"
     shop.admin.execute("REVOKE ALTER USER ON ACCOUNT * FROM clerk")
-    assert w.sqlstates(exchange(client, w.execute("p"))) == ["42501"]
+    assert w.sqlstates(w.exchange(client, w.execute("p"))) == ["42501"]
 
 
 def test_many_changes_during_one_statement_count_as_a_revocation(new_tenant):
